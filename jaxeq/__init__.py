@@ -1,0 +1,15 @@
+"""Fast, differentiable turbo equalization in JAX. docs/reference.md lists the public names."""
+
+from jaxeq import steps
+from jaxeq.checks import InputError
+from jaxeq.codes.code import Code, Decoded, Uncoded
+from jaxeq.codes.convolutional import ConvolutionalCode
+from jaxeq.codes.ldpc import LDPCCode
+from jaxeq.codes.punctured import Punctured
+from jaxeq.codes.regular import regular_parity_check
+from jaxeq.link.channel import Rayleigh, channel_taps
+from jaxeq.link.constellation import Constellation
+from jaxeq.link.link import Link
+from jaxeq.receiver.soft_equalizer import equalize
+from jaxeq.receiver.turbo import Receiver
+from jaxeq.runtime import configure

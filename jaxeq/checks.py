@@ -1,0 +1,78 @@
+"""The error for bad input, and the checks that several entry points share."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class InputError(ValueError):
+    """Input that jaxeq refuses. The message names the cause and the fix."""
+
+
+def is_traced(value: Any) -> bool:
+    """Whether `value` is hidden by jit, vmap or grad, so that only its shape can be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def one_of(what: str, name: Any, known: Iterable[str]) -> str:
+    """Return `name` if it is known; otherwise suggest the nearest one."""
+    names = list(known)
+    if isinstance(name, str) and name in names:
+        return name
+    near = difflib.get_close_matches(str(name).lower(), names, n=1)
+    hint = f"did you mean {near[0]!r}? Choose" if near else "choose"
+    raise InputError(f"unknown {what} {name!r}: {hint} from {', '.join(names)}")
+
+
+def whole(what: str, value: Any, low: int, high: int) -> int:
+    """Return `value` as an int in [low, high]."""
+    is_whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
+    if not (is_whole and low <= value <= high):
+        raise InputError(f"{what} must be a whole number from {low} to {high}, not {value!r}")
+    return int(value)
+
+
+def numeric(what: str, value: Any) -> Any:
+    """Return `value` as a NumPy array of numbers, or as a JAX array if it is traced."""
+    if is_traced(value):
+        return jax.numpy.asarray(value)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{what} must be a number or an array of numbers, not {value!r:.60}")
+    return array
+
+
+def within(what: str, value: Any, low: float, high: float) -> Any:
+    """Return `value` as a real array whose elements lie in [low, high)."""
+    array = numeric(what, value)
+    if array.dtype.kind in "bc" or not (is_traced(array) or np.all((low <= array) & (array < high))):
+        raise InputError(f"{what} must lie in [{low:g}, {high:g}), not {value!r:.60}")
+    return array
+
+
+def scalar(what: str, value: Any, low: float, high: float) -> Any:
+    """Return `value` as one float in [low, high). A traced value stays traced."""
+    array = within(what, value, low, high)
+    if array.ndim:
+        raise InputError(f"{what} must be one number, not {value!r:.60}")
+    return array if is_traced(array) else float(array)
+
+
+def soft_values(what: str, value: Any) -> Any:
+    """Return `value` as an array of LLRs, which may be infinite."""
+    array = numeric(what, value)
+    if array.dtype.kind in "biu":
+        raise InputError(
+            f"{what} is a boolean or integer array, which looks like hard bits: "
+            "give floating-point LLRs, log P(0)/P(1)"
+        )
+    if array.dtype.kind == "c" or (not is_traced(array) and np.isnan(array).any()):
+        raise InputError(f"{what} holds NaN or complex values: give real LLRs, 0 where unknown")
+    return array

@@ -1,0 +1,1 @@
+"""Channel codes: encoders and soft decoders."""

@@ -1,0 +1,131 @@
+"""LDPC codes: any parity-check matrix, decoded by sum-product on a flooding schedule."""
+
+import itertools
+import operator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
+from jaxtyping import Array, Float, Int, UInt32
+
+from jaxeq import limits
+from jaxeq.arrays import add, log_ratio, rows
+from jaxeq.checks import InputError, numeric, whole
+from jaxeq.codes.code import Code, Decoded
+from jaxeq.codes.gf2 import parity_bits, solve_checks
+
+
+class LDPCCode(Code):
+    """The code of a dense or SciPy-sparse parity-check matrix, shaped (checks, bits).
+
+    The matrix may be rank deficient. Each decoding starts afresh and runs `iterations` rounds.
+    """
+
+    k: int = eqx.field(static=True)
+    n: int = eqx.field(static=True)
+    iterations: int = eqx.field(static=True)
+    _free: Int[np.ndarray, " k"]
+    _order: Int[np.ndarray, " n"]
+    _masks: UInt32[np.ndarray, "words rank"]
+    # Light rows and columns are padded with an index one past the end.
+    _bits_of_check: Int[np.ndarray, "row_weight checks"]
+    _edges_of_bit: Int[np.ndarray, "column_weight n"]
+
+    def __init__(self, parity_check: Any, *, iterations: int = 20) -> None:
+        self.iterations = whole("the decoder's iterations", iterations, 1, limits.ITERATIONS)
+        matrix = _checked_matrix(parity_check)
+        self.n = matrix.shape[1]
+        checks = [row.tolist() for row in np.split(matrix.indices, matrix.indptr[1:-1])]
+        free, parity, self._masks = solve_checks(checks, self.n)
+        self.k = len(free)
+        if self.k == 0:
+            raise InputError(
+                f"the {matrix.shape[0]} × {self.n} parity-check matrix leaves no information bits: "
+                "its rows must be the checks, so try its transpose"
+            )
+        self._free = free.astype(np.int32)
+        self._order = np.argsort(np.concatenate([free, parity])).astype(np.int32)
+        self._bits_of_check = _padded(checks, self.n)
+        edges: list[list[int]] = [[] for _ in range(self.n + 1)]
+        for edge, bit in enumerate(self._bits_of_check.ravel().tolist()):
+            edges[bit].append(edge)
+        self._edges_of_bit = _padded(edges[:-1], self._bits_of_check.size)
+
+    def encode_lanes(self, bits: Int[Array, "k lanes"]) -> Int[Array, "n lanes"]:
+        return rows(jnp.concatenate([bits, parity_bits(jnp.asarray(self._masks), bits)]), self._order)
+
+    def decode_lanes(self, llr: Float[Array, "n lanes"]) -> Decoded:
+        def at_checks(belief: Array) -> Array:
+            return _gather(belief, self._bits_of_check, fill=1e3)  # padding is a certain 0
+
+        def at_bits(messages: Array) -> Array:
+            flat = messages.reshape(-1, llr.shape[1])
+            return add(_gather(flat, edges, fill=0) for edges in self._edges_of_bit)
+
+        @jax.checkpoint
+        def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            messages, belief = state
+            messages = _check_update(at_checks(belief) - messages)
+            return (messages, llr + at_bits(messages)), None
+
+        silent = jnp.zeros((*self._bits_of_check.shape, llr.shape[1]), llr.dtype)
+        (messages, belief), _ = lax.scan(step, (silent, llr), length=self.iterations)
+        odd = add((at_checks(belief) < 0).astype(jnp.int32)) & 1
+        return Decoded(at_bits(messages), rows(belief, self._free), odd.sum(0, dtype=jnp.int32))
+
+    def _working_values(self) -> int:
+        return 3 * self._bits_of_check.size + 6 * self.n
+
+
+def _check_update(incoming: Float[Array, "weight checks lanes"]) -> Float[Array, "weight checks lanes"]:
+    """The tanh rule, leaving each edge out by products from both sides."""
+    soft = list(jnp.tanh(incoming / 2))
+    # Starting just under 1 bounds the messages, and so keeps them finite.
+    start = jnp.full_like(soft[0], 1 - 4 * np.finfo(np.float32).eps)
+    left = itertools.accumulate(soft[:-1], operator.mul, initial=start)
+    right = list(itertools.accumulate(soft[:0:-1], operator.mul, initial=1.0))
+    others = jnp.stack([a * b for a, b in zip(left, right[::-1])])
+    return log_ratio(1 + others, 1 - others)
+
+
+def _gather(x: Float[Array, "n lanes"], index: Any, fill: float) -> Float[Array, "... lanes"]:
+    return jnp.where((index < len(x))[..., None], rows(x, jnp.minimum(index, len(x) - 1)), fill)
+
+
+def _padded(lists: list[list[int]], filler: int) -> Int[np.ndarray, "longest lists"]:
+    return np.array(list(itertools.zip_longest(*lists, fillvalue=filler)), np.int32)
+
+
+def check_size(checks: int, bits: int, row_weight: int = 1, column_weight: int = 1) -> None:
+    """Refuse a matrix that is too large to encode or decode."""
+    if not (1 <= checks <= limits.LDPC_BITS and 2 <= bits <= limits.LDPC_BITS):
+        raise InputError(
+            f"a parity-check matrix has 1 to {limits.LDPC_BITS} rows and 2 to {limits.LDPC_BITS} "
+            f"columns, not {checks} × {bits}"
+        )
+    edges = max(checks * row_weight, bits * column_weight)
+    if max(row_weight, column_weight) > limits.LDPC_DEGREE or edges > limits.LDPC_EDGES:
+        raise InputError(
+            f"the parity-check matrix is too dense: the limits are {limits.LDPC_DEGREE} ones in a "
+            f"row or column, and {limits.LDPC_EDGES} for rows or columns times their largest weight"
+        )
+
+
+def _checked_matrix(matrix: Any) -> scipy.sparse.csr_array:
+    if not scipy.sparse.issparse(matrix):
+        matrix = numeric("the parity-check matrix", matrix)
+    if matrix.ndim != 2:
+        raise InputError(f"a parity-check matrix has two axes, not shape {matrix.shape}")
+    check_size(*matrix.shape)
+    ones = matrix != 0
+    check_size(*matrix.shape, int(ones.sum(1).max()), int(ones.sum(0).max()))
+    if not ones.sum() or ones.sum() != (matrix == 1).sum():
+        raise InputError(
+            "a parity-check matrix holds only 0 and 1, and at least one 1: "
+            "expand a base matrix of shifts first"
+        )
+    return scipy.sparse.csr_array(ones).sorted_indices()

@@ -1,0 +1,1 @@
+"""Equalizers: from received samples and symbol priors to extrinsic messages."""

@@ -1,0 +1,131 @@
+"""Which interferers PGA treats as discrete: the paper's set K_ρ, and a relaxation of it.
+
+Lags are ranked by |q_k|/q_0 and listed as 0, −k₁, k₁, −k₂, k₂, …, so every set is a prefix.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from jaxeq import limits
+from jaxeq.checks import InputError, is_traced, numeric, scalar, whole
+from jaxeq.equalizers.matched import autocorrelation
+
+DEFAULT_SIZE = 3
+_RELAXED_HYPOTHESES = 128  # the relaxation runs every set in every iteration, so it stops sooner
+
+
+class LagRule(NamedTuple):
+    """How to choose the set. At most one of `rho`, `size` and `lags` is given by the user."""
+
+    rho: Any = None
+    size: int | None = None
+    lags: tuple[int, ...] | None = None
+    temperature: Any = None
+
+
+class LagSets(eqx.Module):
+    """Nested sets, the first `sizes[j]` lags each, whose messages are mixed by `weights[j]`."""
+
+    lags: tuple[int, ...] | Int[Array, "members lanes"]
+    sizes: tuple[int, ...] = eqx.field(static=True)
+    distances: tuple[int, ...] = eqx.field(static=True)
+    """Between any two members: the covariances that PGA will ask for."""
+    weights: Float[Array, "sets lanes"] | None = None
+
+
+def lag_rule(rho: Any = None, size: Any = None, lags: Any = None, temperature: Any = None) -> LagRule:
+    """A checked rule."""
+    if sum(choice is not None for choice in (rho, size, lags)) > 1:
+        raise InputError("choose the discrete set in one way: by rho or by pga_size, or by its lags")
+    if rho is not None:
+        rho = scalar("rho", rho, 0, 1)
+    if size is not None:
+        size = whole("pga_size", size, 1, 2 * limits.TAPS - 1)
+    if lags is not None:
+        listed = numeric("lags", lags).ravel().tolist()
+        others = {whole("a lag", lag, 1 - limits.TAPS, limits.TAPS - 1) for lag in listed} - {0}
+        lags = (0, *sorted(others))
+    if temperature is not None:
+        if rho is None:
+            raise InputError("temperature relaxes rho: give rho too")
+        temperature = scalar("temperature", temperature, 1e-6, np.inf)
+    return LagRule(rho, size, lags, temperature)
+
+
+def ranked_lags(taps: Inexact[Any, "taps lanes"]) -> tuple[Int[Any, "lags lanes"], Float[Any, "pairs lanes"]]:
+    """All lags, strongest first, and |q_k|/q_0 for each pair ±k in that order."""
+    xp = taps.__array_namespace__()
+    q = autocorrelation(taps)
+    strength = xp.abs(q[1:]) / q[0].real
+    order = xp.argsort(-strength, axis=0, stable=True)
+    pairs = xp.stack([-order - 1, order + 1], 1).reshape(-1, taps.shape[1])
+    return xp.pad(pairs, ((1, 0), (0, 0))), xp.take_along_axis(strength, order, 0)
+
+
+def largest_size(points: int, hypotheses: int = limits.HYPOTHESES) -> int:
+    """The largest set whose sum has no more than `hypotheses` terms."""
+    return max(1, (hypotheses.bit_length() - 1) // (points.bit_length() - 1))
+
+
+def resolve(rule: LagRule, points: int, length: int, taps: Any = None) -> LagRule:
+    """Set `size` to the largest set that can occur, and `lags` too if the taps settle them.
+
+    `taps` is (length, lanes), or None if they are not known yet. Known lags compile to slices and
+    a narrow covariance band; lags that follow traced taps need gathers and the whole band.
+    """
+    ranking = None
+    if taps is not None and not is_traced(taps):
+        ranking, strength = ranked_lags(np.asarray(taps))
+    rho, fits = rule.rho, largest_size(points)
+    if rule.lags is not None:
+        size = len(rule.lags)
+    elif rho is None:
+        size = min(rule.size or min(DEFAULT_SIZE, fits), 2 * length - 1)
+    elif rule.temperature is None and ranking is not None and not is_traced(rho):
+        counts = 1 + 2 * (strength > rho).sum(0)
+        size = int(counts.max())
+        rho = None if counts.min() == size else rho
+    else:
+        if rule.temperature is not None:
+            fits = min(fits, max(DEFAULT_SIZE, largest_size(points, _RELAXED_HYPOTHESES)))
+        size = min(rule.size or fits - 1 + fits % 2, 2 * length - 1)
+    if size > largest_size(points):
+        raise InputError(
+            f"a discrete set of {size} symbols with {points} values each has {points}^{size} "
+            f"hypotheses, over the limit of {limits.HYPOTHESES}: "
+            f"use a pga_size of at most {largest_size(points)}, or a larger rho"
+        )
+    lags = rule.lags or ((0,) if size == 1 else None)
+    if lags is None and ranking is not None and (ranking[:size] == ranking[:size, :1]).all():
+        lags = tuple(ranking[:size, 0].tolist())
+        if rho is None:  # the order no longer matters, and one order means one compilation
+            lags = (0, *sorted(lags[1:]))
+    return LagRule(rho, size, lags, rule.temperature)
+
+
+def choose(rule: LagRule, taps: Inexact[Array, "taps lanes"]) -> LagSets:
+    """Apply a resolved rule to each lane's taps."""
+    assert rule.size is not None
+    ranking, strength = ranked_lags(taps)
+    lags: Any = rule.lags
+    if lags is None:
+        lags, distances = ranking[: rule.size], set(range(1, 2 * len(taps) - 1))
+    else:
+        distances = {abs(a - b) for a, b in itertools.combinations(lags, 2)}
+    if rule.rho is None:
+        return LagSets(lags, (rule.size,), tuple(sorted(distances)))
+
+    # The probability that each pair of lags is in the set, if ρ had logistic noise added.
+    margin = strength[: rule.size // 2] - rule.rho
+    if rule.temperature is None:
+        inside = (margin > 0).astype(margin.dtype)
+    else:
+        inside = jax.nn.sigmoid(margin / rule.temperature)
+    weights = -jnp.diff(inside, axis=0, prepend=1, append=0)
+    return LagSets(lags, tuple(range(1, rule.size + 1, 2)), tuple(sorted(distances)), weights)

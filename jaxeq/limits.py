@@ -1,0 +1,21 @@
+"""The largest work that jaxeq accepts. Each limit is checked before anything is allocated."""
+
+TAPS = 64
+FRAME_BITS = 2**20
+ITERATIONS = 1000
+POINTS = 1024  # of a constellation
+HYPOTHESES = 4096  # summed by PGA for one symbol
+MAP_STATES = 4096
+MAP_BRANCHES = 65536
+CODE_STATES = 256
+GENERATORS = 8
+LDPC_BITS = 65536
+LDPC_EDGES = 2**22  # with every row, or every column, padded to the heaviest one
+LDPC_DEGREE = 128
+BATCH_BYTES = 4 * 2**30  # estimated working memory of the frames that are decoded together
+FILE_BYTES = 256 * 2**20  # a matrix file, packed or unpacked
+TEXT_BYTES = 2**20  # a tap, experiment or parameter file
+GRID_POINTS = 10_000
+FRAMES = 10**9  # a point
+WORKERS = 1024
+EBN0_DB = 200

@@ -1,0 +1,97 @@
+"""Symbol alphabets and their bit labels."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Inexact
+
+from jaxeq import limits
+from jaxeq.checks import InputError, numeric, one_of
+
+MODULATIONS = ("bpsk", "qpsk", "8psk", "4pam", "8pam", "16qam", "64qam", "256qam")
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class Constellation:
+    """Any 2^b distinct real or complex points, taken as given.
+
+    `labels[i]` is the integer (or row of bits) that `points[i]` carries, first bit most
+    significant; by default it is `i`. The attribute `points` is in the order of the labels.
+    """
+
+    points: tuple[complex, ...]
+
+    def __init__(self, points: Any, labels: Any = None) -> None:
+        values = numeric("points", points)
+        size = values.size
+        if values.ndim != 1 or not 2 <= size <= limits.POINTS or size & (size - 1):
+            raise InputError(
+                f"a constellation needs a list of 2, 4, 8, … {limits.POINTS} points, "
+                f"not an array of shape {values.shape}"
+            )
+        if not np.isfinite(values).all() or len(set(values.tolist())) < size:
+            raise InputError("a constellation's points must be finite and distinct")
+        order = np.arange(size) if labels is None else numeric("labels", labels)
+        if order.ndim == 2:
+            order = order @ 2 ** np.arange(order.shape[1])[::-1]
+        if order.shape != (size,) or not np.array_equal(np.sort(order), np.arange(size)):
+            raise InputError(f"labels must hold each of 0 to {size - 1} once")
+        values = values.astype(complex) if values.imag.any() else values.real.astype(float)
+        object.__setattr__(self, "points", tuple(values[np.argsort(order)].tolist()))
+
+    @property
+    def bits_per_symbol(self) -> int:
+        return len(self.points).bit_length() - 1
+
+    @property
+    def is_complex(self) -> bool:
+        return isinstance(self.points[0], complex)
+
+
+def points_of(constellation: Constellation) -> Inexact[np.ndarray, " points"]:
+    return np.array(constellation.points)
+
+
+def mean_energy(constellation: Constellation) -> float:
+    return float(np.mean(np.abs(points_of(constellation)) ** 2))
+
+
+def label_bits(constellation: Constellation) -> Bool[np.ndarray, "bits points"]:
+    places = np.arange(constellation.bits_per_symbol)[::-1, None]
+    return (np.arange(len(constellation.points)) >> places) % 2 == 1
+
+
+@functools.cache
+def alphabet_on(constellation: Constellation, complex_taps: bool) -> Constellation:
+    """What the equalizer enumerates: one PAM rail for square QAM on real taps, else all points."""
+    if complex_taps or not constellation.is_complex or constellation.bits_per_symbol % 2:
+        return constellation
+    grid = points_of(constellation).reshape(2 ** (constellation.bits_per_symbol // 2), -1)
+    rail = grid[:, 0].real
+    is_square = np.allclose(grid, rail[:, None] + 1j * rail, rtol=1e-9, atol=0)
+    return Constellation(rail) if is_square else constellation
+
+
+def as_constellation(modulation: str | Constellation) -> Constellation:
+    """A named constellation: Gray labelled, with unit mean energy."""
+    if isinstance(modulation, Constellation):
+        return modulation
+    name = one_of("modulation", modulation, MODULATIONS)
+    size = {"bpsk": 2, "qpsk": 4}.get(name) or int(name[:-3])
+    if name == "8psk":
+        return Constellation(np.exp(2j * np.pi * np.arange(size) / size), _gray(size))
+    if name == "bpsk" or name.endswith("pam"):
+        return _pam(size)
+    rail = points_of(_pam(round(size**0.5))) / np.sqrt(2)
+    return Constellation((rail[:, None] + 1j * rail).ravel())
+
+
+def _gray(size: int) -> np.ndarray:
+    return np.arange(size) ^ (np.arange(size) >> 1)
+
+
+def _pam(size: int) -> Constellation:
+    levels = np.arange(size - 1, -size, -2)
+    return Constellation(levels / np.sqrt(np.mean(levels**2)), _gray(size))

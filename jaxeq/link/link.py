@@ -1,0 +1,103 @@
+"""The transmitter: code, interleaver and constellation."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, Int, PRNGKeyArray, Shaped
+
+from jaxeq import limits
+from jaxeq.arrays import add, floating, rows
+from jaxeq.checks import InputError, numeric, whole, within
+from jaxeq.codes.code import Code
+from jaxeq.link.channel import checked_taps, convolve, unit_noise
+from jaxeq.link.constellation import Constellation, as_constellation, mean_energy, points_of
+
+
+class Link(eqx.Module):
+    """What transmitter and receiver agree on.
+
+    Coded bit `interleaver[i]` is sent i-th; without `interleaver`, `seed` draws a random one.
+    Zero bits fill the last symbol.
+    """
+
+    code: Code
+    constellation: Constellation = eqx.field(static=True)
+    interleaver: Int[np.ndarray, " n"]
+    _deinterleaver: Int[np.ndarray, " n"]
+
+    def __init__(
+        self,
+        code: Code,
+        constellation: str | Constellation = "bpsk",
+        *,
+        interleaver: Any = None,
+        seed: int = 0,
+    ) -> None:
+        if not isinstance(code, Code):
+            raise InputError(f"code must be a jaxeq.Code, such as ConvolutionalCode, not {code!r}")
+        n = whole("the number of coded bits", code.n, 1, limits.FRAME_BITS)
+        if interleaver is None:
+            # NumPy freezes RandomState's stream, so a seed means one interleaver for good.
+            interleaver = np.random.RandomState(whole("seed", seed, 0, 2**32 - 1)).permutation(n)
+        order = numeric("interleaver", interleaver)
+        if order.shape != (n,) or not np.array_equal(np.sort(order), np.arange(n)):
+            raise InputError(f"the interleaver must hold each of 0 to {n - 1} once")
+        self.code = code
+        self.constellation = as_constellation(constellation)
+        self.interleaver = order.astype(np.int32)
+        self._deinterleaver = np.argsort(order).astype(np.int32)
+
+    @property
+    def symbols(self) -> int:
+        """Symbols in a frame."""
+        return -(-self.code.n // self.constellation.bits_per_symbol)
+
+    @property
+    def rate(self) -> float:
+        """Information bits a symbol, with tail, puncturing and padding counted."""
+        return self.code.k / self.symbols
+
+    def noise_var(self, ebn0_db: Any, taps: Any) -> Any:
+        """E|n|² a sample at this Eb/N0, for unit channel energy.
+
+        `taps` only tells whether the link is complex (N0) or real (N0/2).
+        """
+        n0 = mean_energy(self.constellation) / self.rate * 10 ** (-numeric("ebn0_db", ebn0_db) / 10)
+        return n0 if self.constellation.is_complex or jnp.iscomplexobj(taps) else n0 / 2
+
+    def transmit(self, bits: Any) -> Inexact[Array, "symbols *batch"]:
+        """Encode, interleave and map information bits shaped (k, *batch)."""
+        width = self.constellation.bits_per_symbol
+        coded = interleave(self, self.code.encode(bits)).astype(jnp.int32)
+        coded = coded.reshape(self.symbols, width, *coded.shape[1:])
+        labels = add(coded[:, i] << (width - 1 - i) for i in range(width))
+        return rows(floating(points_of(self.constellation)), labels)
+
+    def send(
+        self, key: PRNGKeyArray, taps: Any, noise_var: Any
+    ) -> tuple[Int[Array, " k"], Inexact[Array, " samples"]]:
+        """One random frame: its information bits and the received samples. `vmap` it for more."""
+        taps = floating(checked_taps(taps))
+        noise_var = within("noise_var", noise_var, 0, np.inf)
+        if taps.ndim != 1 or noise_var.ndim:
+            raise InputError("send makes one frame on one channel: use jax.vmap for several")
+        bits_key, noise_key = jax.random.split(key)
+        words = jax.random.bits(bits_key, (-(-self.code.k // 32), 1), jnp.uint32)
+        bits = (words >> jnp.arange(32, dtype=jnp.uint32)) & 1
+        bits = bits.ravel()[: self.code.k].astype(jnp.int8)
+        clean = convolve(self.transmit(bits), taps)
+        noise = unit_noise(noise_key, clean.shape, jnp.iscomplexobj(clean))
+        return bits, clean + jnp.sqrt(floating(noise_var)) * noise
+
+
+def interleave(link: Link, coded: Shaped[Array, "n *batch"]) -> Shaped[Array, "sent *batch"]:
+    """From the code's order to the channel's, with zeros for the padding."""
+    padding = link.symbols * link.constellation.bits_per_symbol - link.code.n
+    return jnp.pad(rows(coded, link.interleaver), [(0, padding)] + [(0, 0)] * (coded.ndim - 1))
+
+
+def deinterleave(link: Link, sent: Shaped[Array, "sent *batch"]) -> Shaped[Array, "n *batch"]:
+    return rows(sent, link._deinterleaver)

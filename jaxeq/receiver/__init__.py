@@ -1,0 +1,1 @@
+"""The messages between equalizer and decoder, and the loop that passes them."""

@@ -1,0 +1,63 @@
+"""From the decoder's discrete messages to Gaussian ones (S5)."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxeq.arrays import add, floating
+from jaxeq.equalizers.messages import Gaussian, Potential, power, restrict
+from jaxeq.link.constellation import Constellation, mean_energy, points_of
+
+EP_RULES = ("reflect", "abs", "keep")
+
+# For unit symbol energy. They keep a message neither certain nor flat.
+_MIN_VARIANCE = 1e-6
+_MIN_PRECISION = 1e-3
+
+
+def direct(log_weight: Float[Array, "points time lanes"], alphabet: Constellation) -> Gaussian:
+    """The Gaussian with the mean and variance of a discrete message."""
+    points = floating(points_of(alphabet))[:, None, None]
+    peak = lax.stop_gradient(functools.reduce(jnp.maximum, log_weight))
+    weight = jnp.exp(log_weight - peak)
+    scale = 1 / add(weight)
+    mean = add(weight * points) * scale
+    variance = add(weight * power(points - mean)) * scale / (2 if alphabet.is_complex else 1)
+    return Gaussian(mean, jnp.maximum(variance, _MIN_VARIANCE * mean_energy(alphabet)))
+
+
+def expectation_propagation(
+    log_prior: Float[Array, "points time lanes"],
+    cavity: Potential,
+    previous: Gaussian,
+    alphabet: Constellation,
+    rule: str,
+) -> Gaussian:
+    """Project cavity × prior on a Gaussian and divide the cavity out: the paper's equation (5).
+
+    Where that leaves a negative precision, "reflect" takes its magnitude and keeps the belief's
+    mean, "abs" takes its magnitude and keeps the shift, and "keep" keeps the previous message.
+    """
+    belief = direct(log_prior + restrict(cavity, alphabet), alphabet)
+    signed = 1 / belief.variance - cavity.precision
+    precision = jnp.maximum(jnp.abs(signed), _MIN_PRECISION / mean_energy(alphabet))
+    kept = signed if rule == "abs" else precision
+    variance = 1 / precision
+    message = Gaussian((belief.mean * (kept + cavity.precision) - cavity.shift) * variance, variance)
+    if rule == "keep":
+        return jax.tree.map(lambda new, old: jnp.where(signed > 0, new, old), message, previous)
+    return message
+
+
+def damp_moments(new: Gaussian, previous: Gaussian, damping: Float[Array, " #lanes"]) -> Gaussian:
+    """Mix means and variances; `damping` is the weight of the previous message."""
+    return jax.tree.map(lambda a, b: (1 - damping) * a + damping * b, new, previous)
+
+
+def damp_natural(new: Gaussian, previous: Gaussian, damping: Float[Array, " #lanes"]) -> Gaussian:
+    """Mix precisions and shifts, as KSEP does."""
+    a, b = (1 - damping) / new.variance, damping / previous.variance
+    return Gaussian((a * new.mean + b * previous.mean) / (a + b), 1 / (a + b))

@@ -1,0 +1,41 @@
+"""The receivers by name. Each is the same loop with a choice of conversion and of output."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxeq.link.constellation import Constellation
+
+
+class Method(NamedTuple):
+    conversion: str  # decoder to equalizer: "direct", "ep", or "ksep" (direct, then EP rounds)
+    output: str  # equalizer to decoder: "ga", "pga" or "map"
+
+
+METHODS = {
+    "bp-ga": Method("direct", "ga"),
+    "bp-ep": Method("ep", "ga"),
+    "bp-pga": Method("direct", "pga"),
+    "bp-ep-pga": Method("ep", "pga"),
+    "map": Method("direct", "map"),
+    "awgn": Method("direct", "map"),  # on one tap
+    "ksep": Method("ksep", "ga"),
+}
+
+
+class Defaults(NamedTuple):
+    damping: float | np.ndarray = 0.0
+    inner_iterations: int = 0
+    ep_rule: str = "reflect"
+    clip: float | None = None
+
+
+def defaults(method: Method, constellation: Constellation, iterations: int) -> Defaults:
+    """The settings that a receiver has unless it is told otherwise."""
+    if method.conversion == "ksep":
+        # Santos et al., IEEE Trans. Commun. 68(5), 2020.
+        fresh = np.minimum(np.exp(np.arange(iterations) / 1.5) / 10, 0.7)
+        return Defaults(1 - fresh, inner_iterations=3, ep_rule="keep", clip=3.0)
+    # Undamped EP diverges on anything denser than QPSK.
+    dense = len(constellation.points) > (4 if constellation.is_complex else 2)
+    return Defaults(0.4 if method.conversion == "ep" and dense else 0.0)

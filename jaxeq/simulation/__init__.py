@@ -1,0 +1,1 @@
+"""Monte Carlo experiments: their description, execution, storage and statistics."""

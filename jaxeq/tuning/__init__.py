@@ -1,0 +1,1 @@
+"""Learning a receiver's parameters by gradient."""
