@@ -13,3 +13,10 @@ from jaxeq.link.link import Link
 from jaxeq.receiver.soft_equalizer import equalize
 from jaxeq.receiver.turbo import Receiver
 from jaxeq.runtime import configure
+from jaxeq.figures import plot_ber
+from jaxeq.files.parity_check import read_parity_check
+from jaxeq.files.taps import read_taps
+from jaxeq.simulation.experiment import Experiment
+from jaxeq.simulation.params import load_receiver
+from jaxeq.simulation.results import load_results
+from jaxeq.simulation.run import run_sweep

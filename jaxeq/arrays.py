@@ -3,12 +3,12 @@
 import functools
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Integer, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, Inexact, Integer, Shaped
 
 
 def floating(x: Any) -> Inexact[Array, "..."]:
@@ -29,13 +29,31 @@ def total(x: Inexact[Array, "n ..."]) -> Inexact[Array, "..."]:
     return x.sum(0) if x.size < 4096 else add(x)
 
 
+class LogSum(NamedTuple):
+    """The number exp(peak) × scale. Sums in this form need no logarithm until the end."""
+
+    peak: Float[Array, "..."]
+    scale: Float[Array, "..."] | None = None  # stands for 1
+
+    def log(self) -> Float[Array, "..."]:
+        return self.peak if self.scale is None else self.peak + jnp.log(self.scale)
+
+
+def log_add(peaks: Iterable[Array], scales: Iterable[Array] | None = None) -> LogSum:
+    """Σ exp(peak) × scale over the first axis, for finite peaks."""
+    terms = list(peaks)
+    if len(terms) == 2 and scales is None:  # the commonest case needs only one exp
+        peak = jnp.maximum(*terms)
+        return LogSum(peak, 1 + jnp.exp(jnp.minimum(*terms) - peak))
+    peak = lax.stop_gradient(functools.reduce(jnp.maximum, terms))
+    weights = [jnp.exp(term - peak) for term in terms]
+    return LogSum(peak, add(weights if scales is None else map(operator.mul, weights, scales)))
+
+
 def logsumexp(x: Iterable[Float[Array, "..."]]) -> Float[Array, "..."]:
     """log Σ exp over the first axis, for finite values."""
     terms = list(x)
-    if len(terms) == 1:
-        return terms[0]
-    peak = lax.stop_gradient(functools.reduce(jnp.maximum, terms))
-    return peak + jnp.log(add(jnp.exp(term - peak) for term in terms))
+    return terms[0] if len(terms) == 1 else log_add(terms).log()
 
 
 @jax.custom_jvp
@@ -59,19 +77,25 @@ def rows(x: Shaped[Array, "n ..."], index: Integer[Any, "..."]) -> Shaped[Array,
     return x.at[jnp.asarray(index, jnp.uint32)].get(mode="promise_in_bounds")
 
 
-def map_blocks(f: Callable[[PyTree], Array], xs: PyTree, size: int) -> Array:
-    """Apply `f` to arrays shaped (…, time, lanes), `size` times at once, to bound its memory."""
-    length = jax.tree.leaves(xs)[0].shape[-2]
+def map_blocks(
+    f: Callable[[Integer[Array, " block"]], Float[Array, "points block lanes"]],
+    length: int,
+    size: int,
+) -> Float[Array, "points time lanes"]:
+    """`f(arange(length))`, computed `size` times at once so that its temporaries stay in cache."""
     if size >= length:
-        return f(xs)
-
-    def block(start: Array) -> Array:
-        return f(jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size, -2), xs))
+        return f(jnp.arange(length))
 
     def step(out: Array, start: Array) -> tuple[Array, None]:
-        return lax.dynamic_update_slice_in_dim(out, jax.checkpoint(block)(start), start, -2), None
+        block = jax.checkpoint(f)(start + jnp.arange(size))
+        return lax.dynamic_update_slice_in_dim(out, block, start, 1), None
 
     # The last block is moved back to fit, and so recomputes a few times.
     starts = jnp.minimum(jnp.arange(0, length, size), length - size)
-    like = jax.eval_shape(block, starts[0])
-    return lax.scan(step, jnp.zeros((*like.shape[:-2], length, like.shape[-1]), like.dtype), starts)[0]
+    like = jax.eval_shape(f, jnp.arange(size))
+    return lax.scan(step, jnp.zeros((like.shape[0], length, like.shape[2]), like.dtype), starts)[0]
+
+
+def count_rows(flags: Bool[Array, "n lanes"]) -> Integer[Array, " lanes"]:
+    """How many flags are set in each lane."""
+    return flags.sum(0)

@@ -52,7 +52,9 @@ def numeric(what: str, value: Any) -> Any:
 def within(what: str, value: Any, low: float, high: float) -> Any:
     """Return `value` as a real array whose elements lie in [low, high)."""
     array = numeric(what, value)
-    if array.dtype.kind in "bc" or not (is_traced(array) or np.all((low <= array) & (array < high))):
+    if array.dtype.kind in "bc" or not (
+        is_traced(array) or np.all((low <= array) & (array < high))
+    ):
         raise InputError(f"{what} must lie in [{low:g}, {high:g}), not {value!r:.60}")
     return array
 

@@ -9,9 +9,18 @@ import jax
 from jaxeq import limits
 from jaxeq.checks import whole
 
-# Without this, jax 0.10 dispatches each operation of a scan's body separately.
-_ONE_KERNEL = "xla_cpu_small_while_loop_byte_threshold"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
+_CPU_OPTIONS = {
+    # Without this, jax 0.10 dispatches each operation of a scan's body separately.
+    "xla_cpu_small_while_loop_byte_threshold": "1000000000",
+    # LLVM would unroll a short loop over the lanes into scalars instead of vectorising it.
+    # jax 0.12 ignores the precise cure, so it gets the blunt one.
+    **(
+        {"-unroll-full-max-count": "15"}
+        if jax.__version_info__ < (0, 11)
+        else {"xla_cpu_disable_loop_unrolling": "true"}
+    ),
+}
 
 
 def configure(*, cpu_devices: int | None = None, cache: bool = True) -> None:
@@ -21,12 +30,11 @@ def configure(*, cpu_devices: int | None = None, cache: bool = True) -> None:
     so that a sweep can run on each, and keeps compiled programs on disk if `cache` is set.
     """
     flags = os.environ.get("XLA_FLAGS", "")
-    option = f"{_ONE_KERNEL}=1000000000"
-    if _ONE_KERNEL not in flags:
-        if _EXTRA_OPTIONS in flags:  # XLA reads only one such flag, so join the user's
-            flags = re.sub(f"{_EXTRA_OPTIONS}['\"]?", rf"\g<0>{option},", flags)
-        else:
-            flags += f" {_EXTRA_OPTIONS}{option}"
+    options = ",".join(f"{key}={value}" for key, value in _CPU_OPTIONS.items() if key not in flags)
+    if options and _EXTRA_OPTIONS in flags:  # XLA reads only one such flag, so join the user's
+        flags = re.sub(f"{_EXTRA_OPTIONS}['\"]?", rf"\g<0>{options},", flags)
+    elif options:
+        flags += f" {_EXTRA_OPTIONS}{options}"
     if cpu_devices is not None and "xla_force_host_platform_device_count" not in flags:
         count = whole("the number of workers", cpu_devices, 1, limits.WORKERS)
         flags += f" --xla_force_host_platform_device_count={count}"

@@ -50,7 +50,9 @@ def bcjr(
         pairs = (gamma * beta[:, None]).reshape(2, states, lanes)
         p = probabilities(odds)
         mass = [
-            add(alpha[r % states] * beta[r >> 1] for r in branches[pattern_of.ravel() == i].tolist())
+            add(
+                alpha[r % states] * beta[r >> 1] for r in branches[pattern_of.ravel() == i].tolist()
+            )
             for i in range(len(patterns))
         ]
 

@@ -77,7 +77,9 @@ class ConvolutionalCode(Code):
 
 
 def _read_octal(generators: str | Sequence[str]) -> tuple[int, ...]:
-    words = re.split(r"\s*,\s*|\s+", generators.strip()) if isinstance(generators, str) else generators
+    words = (
+        re.split(r"\s*,\s*|\s+", generators.strip()) if isinstance(generators, str) else generators
+    )
     if not isinstance(words, Sequence) or not all(isinstance(word, str) for word in words):
         raise InputError(
             'give the generators as octal text, such as "23,35": an integer could mean either base'

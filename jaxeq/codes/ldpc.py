@@ -37,7 +37,7 @@ class LDPCCode(Code):
 
     def __init__(self, parity_check: Any, *, iterations: int = 20) -> None:
         self.iterations = whole("the decoder's iterations", iterations, 1, limits.ITERATIONS)
-        matrix = _checked_matrix(parity_check)
+        matrix = checked_matrix(parity_check)
         self.n = matrix.shape[1]
         checks = [row.tolist() for row in np.split(matrix.indices, matrix.indptr[1:-1])]
         free, parity, self._masks = solve_checks(checks, self.n)
@@ -56,7 +56,9 @@ class LDPCCode(Code):
         self._edges_of_bit = _padded(edges[:-1], self._bits_of_check.size)
 
     def encode_lanes(self, bits: Int[Array, "k lanes"]) -> Int[Array, "n lanes"]:
-        return rows(jnp.concatenate([bits, parity_bits(jnp.asarray(self._masks), bits)]), self._order)
+        return rows(
+            jnp.concatenate([bits, parity_bits(jnp.asarray(self._masks), bits)]), self._order
+        )
 
     def decode_lanes(self, llr: Float[Array, "n lanes"]) -> Decoded:
         def at_checks(belief: Array) -> Array:
@@ -81,7 +83,9 @@ class LDPCCode(Code):
         return 3 * self._bits_of_check.size + 6 * self.n
 
 
-def _check_update(incoming: Float[Array, "weight checks lanes"]) -> Float[Array, "weight checks lanes"]:
+def _check_update(
+    incoming: Float[Array, "weight checks lanes"],
+) -> Float[Array, "weight checks lanes"]:
     """The tanh rule, leaving each edge out by products from both sides."""
     soft = list(jnp.tanh(incoming / 2))
     # Starting just under 1 bounds the messages, and so keeps them finite.
@@ -115,7 +119,7 @@ def check_size(checks: int, bits: int, row_weight: int = 1, column_weight: int =
         )
 
 
-def _checked_matrix(matrix: Any) -> scipy.sparse.csr_array:
+def checked_matrix(matrix: Any) -> scipy.sparse.csr_array:
     if not scipy.sparse.issparse(matrix):
         matrix = numeric("the parity-check matrix", matrix)
     if matrix.ndim != 2:

@@ -39,10 +39,14 @@ class LagSets(eqx.Module):
     weights: Float[Array, "sets lanes"] | None = None
 
 
-def lag_rule(rho: Any = None, size: Any = None, lags: Any = None, temperature: Any = None) -> LagRule:
+def lag_rule(
+    rho: Any = None, size: Any = None, lags: Any = None, temperature: Any = None
+) -> LagRule:
     """A checked rule."""
     if sum(choice is not None for choice in (rho, size, lags)) > 1:
-        raise InputError("choose the discrete set in one way: by rho or by pga_size, or by its lags")
+        raise InputError(
+            "choose the discrete set in one way: by rho or by pga_size, or by its lags"
+        )
     if rho is not None:
         rho = scalar("rho", rho, 0, 1)
     if size is not None:
@@ -58,7 +62,9 @@ def lag_rule(rho: Any = None, size: Any = None, lags: Any = None, temperature: A
     return LagRule(rho, size, lags, temperature)
 
 
-def ranked_lags(taps: Inexact[Any, "taps lanes"]) -> tuple[Int[Any, "lags lanes"], Float[Any, "pairs lanes"]]:
+def ranked_lags(
+    taps: Inexact[Any, "taps lanes"],
+) -> tuple[Int[Any, "lags lanes"], Float[Any, "pairs lanes"]]:
     """All lags, strongest first, and |q_k|/q_0 for each pair ±k in that order."""
     xp = taps.__array_namespace__()
     q = autocorrelation(taps)

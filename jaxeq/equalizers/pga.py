@@ -1,14 +1,15 @@
 """The partial Gaussian approximation (S3): a discrete sum over the strongest interferers."""
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
-from jaxeq.arrays import add, floating, logsumexp, map_blocks, shift
+from jaxeq.arrays import LogSum, add, floating, log_add, map_blocks, rows
 from jaxeq.equalizers.lags import LagSets
 from jaxeq.equalizers.messages import Gaussian, Potential, power, restrict
 from jaxeq.equalizers.smoother import Belief
@@ -17,7 +18,7 @@ from jaxeq.link.constellation import Constellation, points_of
 # The upper triangle of a small Hermitian matrix. Separate entries fuse better than one array.
 Triangle = dict[tuple[int, int], Inexact[Array, "time lanes"]]
 
-_CACHED_VALUES = 2**15  # partial sums held at once
+_CACHED_VALUES = 2**11  # partial sums held at once: the temporaries then fit in the L1 cache
 
 
 class Member(NamedTuple):
@@ -29,7 +30,10 @@ class Member(NamedTuple):
 
 
 def pga(
-    belief: Belief, log_prior: Float[Array, "points time lanes"], alphabet: Constellation, sets: LagSets
+    belief: Belief,
+    log_prior: Float[Array, "points time lanes"],
+    alphabet: Constellation,
+    sets: LagSets,
 ) -> Float[Array, "points time lanes"]:
     """The log of the PGA message to each symbol: the paper's equation (10)."""
 
@@ -37,16 +41,19 @@ def pga(
         if size == 1:
             return restrict(belief.extrinsic, alphabet)
         lags = list(sets.lags[:size])
-        here = Member(belief.extrinsic, belief.posterior, log_prior)
-        members = [_member_at(here, lag) for lag in lags]
-        pairs = itertools.combinations(range(size), 2)
-        covariance = {(a, b): _covariance(belief, sets, lags[a], lags[b]) for a, b in pairs}
-        partial_sums = len(alphabet.points) ** (size - 1) * log_prior.shape[-1]
-        return map_blocks(
-            lambda block: _sum_hypotheses(*block, alphabet),
-            (members, covariance),
-            max(1, _CACHED_VALUES // partial_sums),
-        )
+        symbols = Member(belief.extrinsic, belief.posterior, log_prior)
+
+        def block(times: Array) -> Array:
+            at = [times[:, None] + lag for lag in lags]
+            members = [jax.tree.map(functools.partial(_at, times=t), symbols) for t in at]
+            covariance = {
+                (a, b): _covariance(belief, sets, at[a], lags[b] - lags[a])
+                for a, b in itertools.combinations(range(size), 2)
+            }
+            return _sum_hypotheses(members, covariance, alphabet)
+
+        points, length, lanes = log_prior.shape
+        return map_blocks(block, length, max(1, _CACHED_VALUES // (points ** (size - 1) * lanes)))
 
     def weighted(size: int, weight: Array) -> Array:
         unused = (weight == 0).all()
@@ -64,22 +71,27 @@ def _sum_hypotheses(
     potentials, coupling = joint_extrinsic(members, covariance)
     points = floating(points_of(alphabet))
 
-    def scores(m: int, shifts: list[Array]) -> Array:
-        """For each value of member m, the log-sum over the later ones; the earlier are fixed."""
+    def scores(m: int, shifts: list[Array]) -> LogSum:
+        """For each value of member m, the sum over the later ones; the earlier are fixed."""
 
-        def hypothesis(x: Array, log_prior: Array) -> Array:
+        def hypothesis(x: Array, log_prior: Array) -> LogSum:
             score = log_prior - power(x) / 2 * potentials[m].precision + (x.conj() * shifts[0]).real
             later = [s - coupling[m, n].conj() * x for n, s in enumerate(shifts[1:], m + 1)]
-            return score + logsumexp(scores(m + 1, later)) if later else score
+            if not later:
+                return LogSum(score)
+            rest = log_add(*scores(m + 1, later))
+            return LogSum(score + rest.peak, rest.scale)
 
         # The symbol's own prior stays out, as the message is extrinsic.
         own = members[m].log_prior if m else jnp.zeros_like(points.real)
         return jax.vmap(hypothesis)(points, own)
 
-    return scores(0, [potential.shift for potential in potentials])
+    return scores(0, [potential.shift for potential in potentials]).log()
 
 
-def joint_extrinsic(members: list[Member], covariance: Triangle) -> tuple[list[Potential], Triangle]:
+def joint_extrinsic(
+    members: list[Member], covariance: Triangle
+) -> tuple[list[Potential], Triangle]:
     """The members' joint belief without their Gaussian priors: the paper's equation (9).
 
     The priors are diagonal, so the couplings are those of the inverse covariance. The rest is each
@@ -118,27 +130,29 @@ def _invert(matrix: Triangle, size: int) -> Triangle:
     return {index: -value for index, value in matrix.items()}
 
 
-def _member_at(here: Member, lag: Any) -> Member:
-    """Outside the frame a member is coupled to nothing, so its sum is a harmless constant."""
-    member = jax.tree.map(lambda x: _delayed(x, lag), here)
-    variance = _delayed(here.posterior.variance, lag, fill=1)
-    return member._replace(posterior=Gaussian(member.posterior.mean, variance))
+def _covariance(belief: Belief, sets: LagSets, times: Array, distance: Any) -> Array:
+    """Cov(x[t], x[t + distance]).
+
+    It is 0 outside the frame. A member there is coupled to nothing, and sums to a constant.
+    """
+    if isinstance(distance, int):
+        column = sets.distances.index(abs(distance))
+        earlier = times + min(distance, 0)
+        value = _at(belief.covariance.swapaxes(0, 1), earlier)[column]
+    else:
+        earlier = times + jnp.minimum(distance, 0)
+        value = belief.covariance[earlier, abs(distance) - 1, jnp.arange(len(distance))]
+    inside = (earlier >= 0) & (earlier < len(belief.covariance))
+    return jnp.where(inside, jnp.where(distance > 0, value, value.conj()), 0)
 
 
-def _covariance(belief: Belief, sets: LagSets, a: Any, b: Any) -> Inexact[Array, "time lanes"]:
-    """Cov(x[t + a], x[t + b])."""
-    if isinstance(a, int):
-        value = _delayed(belief.covariance[:, sets.distances.index(abs(a - b))], min(a, b))
-        return value if a < b else value.conj()
-    band = jnp.take_along_axis(belief.covariance, abs(a - b)[None, None] - 1, 1)[:, 0]
-    value = _delayed(band, jnp.minimum(a, b))
-    return jnp.where(a < b, value, value.conj())
-
-
-def _delayed(x: Inexact[Array, "... time lanes"], lag: Any, fill: float = 0) -> Array:
-    """x at time t + lag, for one lag or a lag for each lane."""
-    if isinstance(lag, int):
-        return shift(x, *[0] * (x.ndim - 2), lag, fill=fill)
-    time = jnp.arange(x.shape[-2])[:, None] + lag
-    value = jnp.take_along_axis(x, jnp.broadcast_to(time, x.shape), -2, mode="clip")
-    return jnp.where((time >= 0) & (time < x.shape[-2]), value, fill)
+def _at(x: Inexact[Array, "... time lanes"], times: Int[Array, "block #lanes"]) -> Array:
+    """x at the nearest times inside the frame, which are shared by the lanes or their own."""
+    times = jnp.clip(times, 0, x.shape[-2] - 1)
+    if times.shape[1] == 1:
+        return (
+            jnp.stack([rows(plane, times[:, 0]) for plane in x])
+            if x.ndim == 3
+            else rows(x, times[:, 0])
+        )
+    return x[..., times, jnp.arange(x.shape[-1])]

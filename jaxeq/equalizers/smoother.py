@@ -63,7 +63,10 @@ def smooth(matched: Matched, prior: Gaussian, distances: tuple[int, ...] = ()) -
         cross = -coupling * filtered.variance
         top = jnp.concatenate([posterior.variance[None], cross[:-1]])
         rest = jnp.concatenate([cross[: memory - 1, None].conj(), covariance[:-1, :-1]], 1)
-        state = jnp.concatenate([top[None], rest]), jnp.concatenate([posterior.mean[None], means[:-1]])
+        state = (
+            jnp.concatenate([top[None], rest]),
+            jnp.concatenate([posterior.mean[None], means[:-1]]),
+        )
         band = jnp.stack([cross[d - 1] for d in distances]) if distances else cross[:0]
         return state, Belief(extrinsic, posterior, band)
 

@@ -66,7 +66,9 @@ class Rayleigh:
         return floating(profile) * unit_noise(key, (self.length,), is_complex=True)
 
 
-def unit_noise(key: PRNGKeyArray, shape: tuple[int, ...], is_complex: bool) -> Inexact[Array, "..."]:
+def unit_noise(
+    key: PRNGKeyArray, shape: tuple[int, ...], is_complex: bool
+) -> Inexact[Array, "..."]:
     """White noise with E|n|² = 1. Drawn in single precision, so that float64 sees the same."""
     return floating(jax.random.normal(key, shape, jnp.complex64 if is_complex else jnp.float32))
 

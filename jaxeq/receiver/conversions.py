@@ -46,7 +46,9 @@ def expectation_propagation(
     precision = jnp.maximum(jnp.abs(signed), _MIN_PRECISION / mean_energy(alphabet))
     kept = signed if rule == "abs" else precision
     variance = 1 / precision
-    message = Gaussian((belief.mean * (kept + cavity.precision) - cavity.shift) * variance, variance)
+    message = Gaussian(
+        (belief.mean * (kept + cavity.precision) - cavity.shift) * variance, variance
+    )
     if rule == "keep":
         return jax.tree.map(lambda new, old: jnp.where(signed > 0, new, old), message, previous)
     return message

@@ -98,7 +98,9 @@ def _inner_rounds(
         new = steps.s5_ep(observed, prior_llr, belief, prior, rule=loop.ep_rule)
         return damp(new, prior, damping), None
 
-    return lax.scan(refine, prior, length=loop.inner_iterations)[0] if loop.inner_iterations else prior
+    return (
+        lax.scan(refine, prior, length=loop.inner_iterations)[0] if loop.inner_iterations else prior
+    )
 
 
 def _best_answer(state: State, exchange: steps.Exchange) -> tuple[Array, Array]:

@@ -56,13 +56,15 @@ def checked_samples(received: Any, taps: Any, noise_var: Any) -> tuple[Samples, 
         raise InputError("noise_var must be positive and finite; for no noise, give a small value")
     batch = received.shape[1:]
     received = received.reshape(len(received), -1)
-    samples = Samples(received, as_lanes("taps", taps, batch), as_lanes("noise_var", noise_var[None], batch)[0])
+    samples = Samples(
+        received, as_lanes("taps", taps, batch), as_lanes("noise_var", noise_var[None], batch)[0]
+    )
     for name, array in zip(samples._fields, samples):
-        _check_range(name, array)
+        check_range(name, array)
     return samples, batch
 
 
-def _check_range(name: str, array: Any) -> None:
+def check_range(name: str, array: Any) -> None:
     """Finite values can still overflow or vanish once they are squared in the working precision."""
     if not is_traced(array):
         largest = float(np.finfo(jnp.result_type(float)).max) ** 0.3
@@ -101,14 +103,18 @@ def plan(
     return resolve(rule, points, len(taps), taps if known else None)
 
 
-def working_bytes(output: str, rule: LagRule, constellation: Constellation, taps: Any, symbols: int) -> int:
+def working_bytes(
+    output: str, rule: LagRule, constellation: Constellation, taps: Any, symbols: int
+) -> int:
     """An estimate of the memory that equalizing one frame takes, under a planned rule."""
     alphabet = alphabet_on(constellation, jnp.iscomplexobj(taps))
     points, length, size = len(alphabet.points), len(taps), rule.size or 1
     values = length * (1 if rule.lags else 3) + (size + 3) * (points + size + 4)
     if output == "map":
         values += points ** (length - 1)
-    return values * symbols * jnp.result_type(float).itemsize * (2 if constellation.is_complex else 1)
+    return (
+        values * symbols * jnp.result_type(float).itemsize * (2 if constellation.is_complex else 1)
+    )
 
 
 def check_memory(frame_bytes: int, frames: int) -> None:
@@ -137,14 +143,18 @@ def prepare(samples: Samples, constellation: Constellation, rule: LagRule) -> Ob
     return Observation(Matched(gram, output), choose(rule, taps), alphabet, rails)
 
 
-def to_lanes(llr: Float[Array, "sent frames"], observed: Observation) -> Float[Array, "bits time lanes"]:
+def to_lanes(
+    llr: Float[Array, "sent frames"], observed: Observation
+) -> Float[Array, "bits time lanes"]:
     """From the order on the channel to one plane for each bit of the equalizer's alphabet."""
     time, lanes = observed.matched.output.shape
     grouped = llr.reshape(time, observed.rails, observed.alphabet.bits_per_symbol, -1)
     return grouped.transpose(2, 0, 1, 3).reshape(-1, time, lanes)
 
 
-def from_lanes(llr: Float[Array, "bits time lanes"], observed: Observation) -> Float[Array, "sent frames"]:
+def from_lanes(
+    llr: Float[Array, "bits time lanes"], observed: Observation
+) -> Float[Array, "sent frames"]:
     bits, time, lanes = llr.shape
     frames = lanes // observed.rails
     return llr.reshape(bits, time, observed.rails, frames).transpose(1, 2, 0, 3).reshape(-1, frames)

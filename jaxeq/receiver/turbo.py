@@ -92,7 +92,9 @@ class Receiver(eqx.Module):
         iterations = whole("iterations", iterations, 1, limits.ITERATIONS)
         usual = defaults(method, link.constellation, iterations)
         self.damping = _per_iteration("damping", _or(damping, usual.damping), iterations, 1)
-        self.equalizer_scale = _per_iteration("equalizer_scale", _or(equalizer_scale, 1), iterations, 100)
+        self.equalizer_scale = _per_iteration(
+            "equalizer_scale", _or(equalizer_scale, 1), iterations, 100
+        )
         self.decoder_scale = _per_iteration("decoder_scale", _or(decoder_scale, 1), iterations, 100)
         self._rule = lag_rule(rho, pga_size, lags, temperature)
         inner = _or(inner_iterations, usual.inner_iterations)
@@ -114,7 +116,9 @@ class Receiver(eqx.Module):
     def rho(self) -> Any:
         return self._rule.rho
 
-    def __call__(self, received: Any, taps: Any, noise_var: Any, *, trace: bool = False) -> Reception:
+    def __call__(
+        self, received: Any, taps: Any, noise_var: Any, *, trace: bool = False
+    ) -> Reception:
         """Decode `received`, shaped (symbols + len(taps) − 1, *batch).
 
         `taps` is (L,) or (L, *batch), and `noise_var` is a scalar or has the batch's shape.
@@ -153,7 +157,9 @@ def frame_bytes(receiver: Receiver, rule: LagRule, taps: Any) -> int:
 
 
 @eqx.filter_jit
-def _receive(loop: Loop, schedule: Schedule, rule: LagRule, samples: Samples, trace: bool) -> Reception:
+def _receive(
+    loop: Loop, schedule: Schedule, rule: LagRule, samples: Samples, trace: bool
+) -> Reception:
     observed = prepare(samples, loop.link.constellation, rule)
 
     # A gradient then stores one state an iteration, and recomputes the rest.

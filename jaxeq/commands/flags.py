@@ -1,0 +1,113 @@
+"""The flags that describe a link and a receiver. Each sets the Experiment field of its name."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+from jaxeq.commands.shell import Parser
+from jaxeq.link.channel import PRESETS
+from jaxeq.link.constellation import MODULATIONS
+from jaxeq.receiver.conversions import EP_RULES
+from jaxeq.receiver.methods import METHODS
+from jaxeq.simulation.experiment import KEYS, Experiment
+
+
+def number(text: str) -> float:
+    """Also 1e6, for a count."""
+    value = float(text)
+    return int(value) if value.is_integer() else value
+
+
+def numbers(text: str) -> list[float]:
+    return [number(word) for word in text.split(",")]
+
+
+def add_experiment_flags(parser: Parser, *, ebn0: str, receivers: str) -> None:
+    """`ebn0` and `receivers` end the help of those flags, which differs by command."""
+    parser.add_argument(
+        "file", nargs="?", metavar="FILE.toml", help="an experiment file; flags override it"
+    )
+    add = parser.add_argument_group("link").add_argument
+    add(
+        "--channels",
+        nargs="+",
+        metavar="CHANNEL",
+        help=f"{', '.join(PRESETS)}; taps such as 0.8,-0.5,0.3+0.1j; a .txt, .csv, .npy or .mat "
+        "file; or fading, as rayleigh:L or rayleigh:L:exp[:DB] (default proakis_c)",
+    )
+    add("--modulation", nargs="+", metavar="NAME", help=f"{', '.join(MODULATIONS)} (default bpsk)")
+    add(
+        "--code",
+        help="octal generators (default 23,35); rsc:23,33, feedback first; ldpc:4096,3,6; "
+        "an alist, .mat or .npz file; or none",
+    )
+    add("--puncture", metavar="PATTERN", help="a row for each generator, such as 101/110")
+    add("--info-bits", type=number, metavar="K", help="a frame (default 2048; LDPC sets its own)")
+    add("--ebn0", nargs="+", metavar="DB", help=ebn0)
+    add(
+        "--csi-error",
+        type=number,
+        metavar="X",
+        help="the energy of the error in the receiver's taps, relative to the channel's: 0.01 is -20 dB",
+    )
+    add(
+        "--normalize",
+        action=argparse.BooleanOptionalAction,
+        help="scale fixed taps to unit energy (default on)",
+    )
+    add("--seed", type=number, help="of the frames and the interleaver (default 0)")
+
+    add = parser.add_argument_group("receiver").add_argument
+    add("--receivers", nargs="+", metavar="NAME", help=f"{', '.join(METHODS)} {receivers}")
+    add(
+        "--iterations",
+        type=number,
+        metavar="N",
+        help="passes of equalizer and decoder (default 30)",
+    )
+    add("--rho", nargs="+", type=numbers, help="PGA's correlation threshold, in [0, 1)")
+    add(
+        "--pga-size",
+        nargs="+",
+        type=numbers,
+        metavar="M",
+        help="or its number of discrete symbols (default 3, or the most that fit)",
+    )
+    add(
+        "--damping",
+        nargs="+",
+        type=numbers,
+        metavar="D",
+        help="the previous message's weight, in [0, 1); D,D,... gives one for each iteration (default: to suit the modulation)",
+    )
+    add(
+        "--inner-iterations",
+        type=number,
+        metavar="N",
+        help="EP rounds between decoder calls, for bp-ep and bp-ep-pga (default 0)",
+    )
+    add(
+        "--ep-rule",
+        metavar="RULE",
+        help=f"for a negative precision: {', '.join(EP_RULES)} (default reflect)",
+    )
+    add(
+        "--decoder-iterations",
+        type=number,
+        metavar="N",
+        help="of an LDPC decoder, in each pass (default 20)",
+    )
+    add("--params", metavar="FILE", help="a params.json from jaxeq.tune; its link is the default")
+
+
+def experiment_from(arguments: dict[str, Any], **usual: Any) -> Experiment:
+    """The experiment of a file and flags. `usual` fills the fields that both leave unset."""
+    settings = {key: value for key, value in arguments.items() if key in KEYS}
+    for key in settings.keys() & {"rho", "pga_size"}:
+        settings[key] = [value for group in settings[key] for value in group]
+    file = arguments.get("file")
+    experiment = Experiment.from_file(file, **settings) if file else Experiment(**settings)
+    if experiment.params:
+        return experiment
+    unset = {key: value for key, value in usual.items() if getattr(experiment, key) is None}
+    return dataclasses.replace(experiment, **unset)

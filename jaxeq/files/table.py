@@ -1,0 +1,189 @@
+"""A table of numbers from text, whatever its separators, decimal mark, titles and comments."""
+
+import csv
+import re
+from typing import NamedTuple
+
+from jaxeq.checks import InputError
+from jaxeq.files.text import UNDECODED
+
+_REAL = r"(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[ed][+-]?[0-9]+)?"
+_NUMBER = re.compile(rf"\(?([+-]?{_REAL}(?:[+-]{_REAL}\*?[ij]|\*?[ij])?)\)?", re.IGNORECASE)
+_MISSING = re.compile(r"[+-]?(nan|inf|infinity|na|n/a|null|none|-|\?|#.*)", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|NV\b)|(?<![0-9])%|//")  # but not Excel's #DIV/0!
+_LITERAL = re.compile(
+    r"(?:[\w.]+\s*=\s*)?(?:(?:\w+\.)?array\()?\[([-+.,;\s\w()\[\]*]*)\]\)?(\.?')?\s*;?", re.ASCII
+)
+_MINUS = str.maketrans(dict.fromkeys("\u2212\u2013\u2010\u2011", "-"))
+_LONGEST_CELL = 100
+
+
+class Table(NamedTuple):
+    header: list[str] | None
+    rows: list[list[complex]]
+
+
+def parse_number(word: str) -> complex | None:
+    """A real or complex number as Python, NumPy or MATLAB write it; a comma is a decimal mark."""
+    word = re.sub(r"\s*([+-])\s*", r"\1", word.strip().translate(_MINUS)).replace("+-", "-")
+    match = _NUMBER.fullmatch(word) if len(word) < _LONGEST_CELL else None
+    return complex(match[1].lower().translate(str.maketrans(",di", ".ej", "*"))) if match else None
+
+
+def parse_table(text: str) -> Table:
+    """Titles may precede the numbers. Anything else that is not a number is refused."""
+    lines, comment = _content_lines(text.translate(_MINUS))
+    first = next((i for i, (_, line) in enumerate(lines) if not _is_title(line)), None)
+    if first is None:
+        raise InputError("found no line of numbers")
+    data = lines[first:]
+    above = lines[first - 1][1] if first else comment
+    separator = _separator([line for _, line in data], above if first else None)
+    cells = {number: _split(line, separator) for number, line in data}
+    header = _split(above, separator)
+
+    if len(cells) > 1 and list(cells.values())[0][:2] == ["", "0"]:  # pandas' default header
+        header = cells.pop(data[0][0])
+        header = ["index", *(f"column {name}" for name in header[1:])]
+    width = max(map(len, cells.values()))
+    cells = {number: row + [""] * (width - len(row)) for number, row in cells.items()}
+    used = [i for i in range(width) if len(cells) == 1 or any(row[i] for row in cells.values())]
+    _check_decimal_marks([cell for row in cells.values() for cell in row], separator)
+    rows = [[_cell(row[i], number, i) for i in used] for number, row in cells.items()]
+
+    if not first and len(header) != width:  # a comment that is no header
+        return Table(None, rows)
+    if len(header) == width and any(re.fullmatch(r"-?\d*[.,]\d+", name) for name in header):
+        raise InputError(f"{above[:40]!r} is neither a header nor a row of numbers")
+    if len(header) == width - 1 and len(rows) > 1 and above.startswith('"'):  # as R writes it
+        header = ["", *header]
+    return Table([header[i] for i in used] if len(header) == width and above else None, rows)
+
+
+def _content_lines(text: str) -> tuple[list[tuple[int, str]], str]:
+    """The numbered lines that hold something, and the last comment above them."""
+    lines, comment = [], ""
+    for number, line in enumerate(text.split("\n"), 1):
+        content, *remark = _COMMENT.split(line, maxsplit=1)
+        if content.strip(' \t,;"|') and not re.match('"?sep=', content):
+            lines.append((number, content.strip(" ")))
+        elif remark and not lines:
+            comment = remark[0].strip()
+    start = next(
+        (i for i, (_, line) in enumerate(lines) if re.match(r"[\w.=( ]*\[[^a-z]*(\d|$)", line)),
+        None,
+    )
+    if start is None or not all(_is_title(line) for _, line in lines[:start]):
+        return lines, comment
+    source = "\n".join(line for _, line in lines[start:]).replace("...\n", " ").strip()
+    literal = _LITERAL.fullmatch(source)
+    if not literal:
+        raise InputError(
+            f"line {lines[start][0]}: give only numbers between [ and ], and no formula"
+        )
+    if literal[2] == "'" and re.search(r"[\d.][ij]", literal[1]):
+        raise InputError("MATLAB's ' would conjugate these taps: write .' or leave it out")
+    # In code a comma always separates, and a flat list may wrap.
+    body = re.sub(r"\]\s*,?\s*\[", ";", literal[1]).replace("[", "").replace("]", "")
+    rows = re.split(r";|(?<!,)\n", body.strip())
+    rows = [re.sub(r"\s*,\s*", "\t", row.strip()) for row in rows]
+    return [(lines[start][0] + i, row) for i, row in enumerate(rows) if row], ""
+
+
+def _is_title(line: str) -> bool:
+    """Words, as opposed to numbers or a mistyped number, which must not be skipped."""
+    words = [word for word in re.split(r'[\s,;|"]+', line) if word]
+    if (
+        _MISSING.fullmatch(words[0])
+        or re.fullmatch(r".{0,2}[.,]\d+\S*", line.split()[0])
+        and len(words[0]) > 2
+    ):
+        return False
+    if re.match(rf"[-+.(\d{UNDECODED}]", words[0]):
+        return " " in line and any(
+            re.fullmatch(r"[^\W\d]{3,}", w) and not _MISSING.fullmatch(w) for w in words
+        )
+    return sum(parse_number(word) is not None for word in words if "." in word) < 2
+
+
+def _separator(lines: list[str], header: str | None) -> str:
+    """One of ; tab | , or a space for any white space."""
+    text = "\n".join(lines)
+    for mark in ";\t|":
+        if mark in text and not re.search(r",\t|\t,", text):
+            return mark
+    if "," not in text:
+        return " "
+    if "." in text or '"' in text or re.search(r",\s*[-+,]|^,|,$|\s,", text, re.MULTILINE):
+        separator = ","
+    elif all(parse_number(word) is not None for word in text.split()):
+        separator = _comma_in_whole_numbers(lines, header)
+    else:
+        separator = ","
+    if (
+        separator == ","
+        and "." not in text
+        and re.search(r"(^|,)\s*-0,\d|\d,\d+, +-?\d+,\d", text, re.MULTILINE)
+    ):
+        raise InputError("commas both separate and mark decimals: use decimal points, or ; between")
+    return separator
+
+
+def _comma_in_whole_numbers(lines: list[str], header: str | None) -> str:
+    """Whether lines such as 0,8 hold one number or two."""
+    words = " ".join(lines).split()
+    if len(words) > len(lines):
+        return " "
+    if header is not None and "," in header.strip(","):
+        return ","
+    if len(lines) == 1 and not lines[0].startswith("0,"):
+        return ","
+    fractions = all(re.match("-?0(,|$)", word) for word in words) or any(
+        re.match(r"-0,|.*,0\d", word) for word in words
+    )
+    if len(lines) > 1 and (fractions or (header is not None and len(header.split()) == 1)):
+        return " "
+    raise InputError(f"{words[0]!r} could be one number or two: use decimal points, or ; between")
+
+
+def _split(line: str, separator: str) -> list[str]:
+    line = re.sub(
+        rf"(?<=[\d.]) +([+-]) +(?={_REAL}[ij])|(?<=\d\.) +([+-])(?={_REAL}[ij])", r"\1\2", line
+    )
+    if separator == " ":
+        if re.search(rf"\d +[+-]{_REAL}[ij]", line):
+            raise InputError(
+                f"in {line[:40]!r} a space may split a complex number: separate with commas"
+            )
+        return [word.strip('"') for word in line.split()]
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error as error:
+        raise InputError(f"a line cannot be split into cells: {error}") from None
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _check_decimal_marks(cells: list[str], separator: str) -> None:
+    commas = [cell for cell in cells if "," in cell]
+    if commas and any("." in cell for cell in cells):
+        raise InputError(f"{commas[0][:20]!r} has a comma among decimal points: use one mark")
+    if (
+        commas
+        and separator != ";"
+        and all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", c) for c in commas)
+    ):
+        raise InputError(f"the comma in {commas[0]!r} could group thousands: use a decimal point")
+
+
+def _cell(word: str, line: int, column: int) -> complex:
+    value = parse_number(word)
+    where = f"line {line}, column {column + 1}"
+    if not word:
+        raise InputError(f"{where}: the cell is empty; write 0 for a tap that is zero")
+    if value is None:
+        fix = "save the file as UTF-8" if UNDECODED in word else "write it like -0.5 or 0.3+0.1j"
+        raise InputError(f"{where}: {word[:30]!r} is not a finite number; {fix}")
+    return value

@@ -1,0 +1,103 @@
+"""Reading text as people save it, and writing it so that a crash loses nothing."""
+
+import codecs
+import contextlib
+import json
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxeq import limits
+from jaxeq.checks import InputError
+
+UNDECODED = "\ufffd"
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_INVISIBLE = {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\ufeff": "", "\x1a": ""}
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name in front of any complaint about it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        if not path.is_file():
+            raise InputError("there is no such file")
+        if path.stat().st_size > limit:
+            raise InputError(f"the file is over the limit of {limit // 2**20} MiB for its kind")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+
+
+def read_text(path: Path, limit: int = limits.TEXT_BYTES) -> str:
+    """UTF-8, -16 or -32, with any line ends.
+
+    A legacy code page is not guessed. Its bytes become UNDECODED, which is harmless in a title or
+    a comment, and which no parser takes for part of a value.
+    """
+    data = read_bytes(path, limit)
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and 0 in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    text = data.decode(encoding, errors="replace")
+    if "\0" in text:
+        raise InputError("this is not a text file: export it as text or CSV")
+    return re.sub("\r\n?", "\n", text).translate(str.maketrans(_INVISIBLE))
+
+
+def read_versioned(
+    path: Path, kind: str, version: int, limit: int = limits.TEXT_BYTES
+) -> dict[str, Any]:
+    """A JSON document that this release, or an earlier one, wrote."""
+    with naming(path):
+        text = read_text(path, limit)
+        try:
+            document = json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"this is not valid JSON ({error})") from None
+        if not isinstance(document, dict) or document.get("format") != kind:
+            raise InputError(f'this is not a {kind} file: it lacks "format": "{kind}"')
+        check_version(document.get("version"), version)
+    return document
+
+
+def check_version(found: Any, version: int) -> None:
+    if found != version:
+        raise InputError(
+            f"format version {found!r} is unknown to this jaxeq, which reads version {version}: "
+            "upgrade jaxeq"
+        )
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Readers see the old file or the new one, never a part."""
+    draft = path.with_name(f".{path.name}.tmp")
+    try:
+        with draft.open("wb") as file:
+            file.write(content.encode(errors="replace") if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def write_versioned(path: Path, kind: str, version: int, document: dict[str, Any]) -> None:
+    text = json.dumps({"format": kind, "version": version, **document}, indent=1)
+    write_atomically(path, text + "\n")

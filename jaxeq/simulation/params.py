@@ -1,0 +1,163 @@
+"""params.json: a tuned receiver's settings, and the link that they were tuned for."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxeq.checks import InputError, one_of
+from jaxeq.codes.code import Code, Uncoded
+from jaxeq.codes.ldpc import LDPCCode
+from jaxeq.files.text import naming, read_versioned, write_versioned
+from jaxeq.link.channel import PRESETS, Rayleigh
+from jaxeq.link.link import Link
+from jaxeq.receiver.methods import METHODS
+from jaxeq.receiver.turbo import Receiver
+from jaxeq.simulation.experiment import Experiment
+from jaxeq.simulation.specs import Channel, code_label, fingerprint, parse_channel
+
+FORMAT, VERSION = "jaxeq-params", 1
+_SETTINGS = (
+    "iterations",
+    "damping",
+    "equalizer_scale",
+    "decoder_scale",
+    "rho",
+    "pga_size",
+    "lags",
+    "inner_iterations",
+    "ep_rule",
+)
+_LINK = ("channel", "modulation", "code", "puncture", "info_bits", "code_digest")
+
+
+class Params(NamedTuple):
+    path: Path
+    receiver: str
+    settings: dict[str, Any]
+    """The keyword arguments of `Receiver`."""
+    link: dict[str, Any]
+
+    def defaults_for(self, experiment: Experiment) -> dict[str, Any]:
+        """What a sweep uses where it says nothing itself."""
+        usual = {
+            "channels": self.link["channel"],
+            "modulation": self.link["modulation"],
+            "receivers": self.receiver,
+            "iterations": self.settings["iterations"],
+            "puncture": self.link["puncture"],
+        }
+        if experiment.code is None:
+            usual |= {"code": self.link["code"], "info_bits": self.link["info_bits"]}
+        return usual
+
+    def check_fit(self, experiment: Experiment, channels: list[Channel], code: Code) -> None:
+        """A convolutional code may change its frame length; nothing else may differ."""
+        with naming(self.path):
+            for key in ("damping", "rho", "pga_size", "inner_iterations", "ep_rule"):
+                if getattr(experiment, key) is not None and experiment.receivers == (
+                    self.receiver,
+                ):
+                    raise InputError(f"it sets {key} already: leave {key} out")
+            tuned_for = parse_channel(self.link["channel"], experiment.normalize).model
+            others = [channel.label for channel in channels if not _alike(channel.model, tuned_for)]
+            if self.link["code_digest"]:
+                same_code = fingerprint(code) == self.link["code_digest"]
+            else:
+                same_code = code_label(experiment.code) == self.link["code"]
+            facts = (
+                ("channel", self.link["channel"], ", ".join(others), not others),
+                (
+                    "modulation",
+                    self.link["modulation"],
+                    experiment.modulation,
+                    experiment.modulation == (self.link["modulation"],),
+                ),
+                ("code", self.link["code"], code_label(experiment.code), same_code),
+                (
+                    "puncture",
+                    self.link["puncture"],
+                    experiment.puncture,
+                    experiment.puncture == self.link["puncture"],
+                ),
+                (
+                    "iterations",
+                    self.settings["iterations"],
+                    experiment.iterations,
+                    experiment.iterations == self.settings["iterations"],
+                ),
+                (
+                    "receiver",
+                    self.receiver,
+                    experiment.receivers,
+                    self.receiver in experiment.receivers,
+                ),
+            )
+            for what, tuned, asked, fits in facts:
+                if not fits:
+                    asked = ", ".join(map(str, asked)) if isinstance(asked, tuple) else asked
+                    raise InputError(
+                        f"it was tuned for {what} {tuned}, but this sweep has {asked}: "
+                        "leave that setting out, or tune again"
+                    )
+
+
+def _alike(a: Any, b: Any) -> bool:
+    if isinstance(a, Rayleigh) or isinstance(b, Rayleigh):
+        return type(a) is type(b) and a == b
+    return a.shape == b.shape and np.allclose(a, b, atol=1e-6)
+
+
+def read_params(path: str | os.PathLike[str]) -> Params:
+    path = Path(path)
+    path = path / "params.json" if path.is_dir() else path
+    document = read_versioned(path, FORMAT, VERSION)
+    with naming(path):
+        for section, keys in (("settings", _SETTINGS), ("link", _LINK)):
+            found = document.get(section)
+            if not isinstance(found, dict) or found.keys() != set(keys):
+                raise InputError(f'"{section}" must hold exactly {", ".join(keys)}')
+        name = one_of("receiver", document.get("receiver"), METHODS)
+        Receiver(Link(Uncoded(1)), name, **document["settings"])  # checks each value
+    return Params(path, name, document["settings"], document["link"])
+
+
+def load_receiver(path: str | os.PathLike[str], link: Link) -> Receiver:
+    """The receiver in a params.json, on a link with the modulation that it was tuned for."""
+    params = read_params(path)
+    if Link(link.code, params.link["modulation"]).constellation != link.constellation:
+        raise InputError(f"{path}: it was tuned for {params.link['modulation']}, unlike this link")
+    return Receiver(link, params.receiver, **params.settings)
+
+
+def write_params(
+    path: Path, receiver: Receiver, experiment: Experiment, channel: Channel, report: dict[str, Any]
+) -> None:
+    code, rule, loop = receiver.link.code, receiver._rule, receiver._loop
+    schedules = (receiver.damping, receiver.equalizer_scale, receiver.decoder_scale)
+    settings = (
+        receiver.iterations,
+        *(np.asarray(values, float).tolist() for values in schedules),
+        rule.rho,
+        rule.size,
+        rule.lags,
+        loop.inner_iterations,
+        loop.ep_rule,
+    )
+    is_block = isinstance(getattr(code, "code", code), LDPCCode)
+    link = (
+        channel.label if channel.label in PRESETS else channel.spec,
+        experiment.modulation[0],
+        str(experiment.code) if is_block else code_label(experiment.code),
+        experiment.puncture,
+        code.k,
+        fingerprint(code) if is_block else None,
+    )
+    document = {
+        "receiver": receiver.name,
+        "settings": dict(zip(_SETTINGS, settings)),
+        "link": dict(zip(_LINK, link)),
+        "report": report,
+    }
+    write_versioned(path, FORMAT, VERSION, document)
