@@ -20,3 +20,5 @@ from jaxeq.simulation.experiment import Experiment
 from jaxeq.simulation.params import load_receiver
 from jaxeq.simulation.results import load_results
 from jaxeq.simulation.run import run_sweep
+from jaxeq.simulation.transfer import exit_chart
+from jaxeq.tuning.train import tune_receiver

@@ -97,5 +97,6 @@ def map_blocks(
 
 
 def count_rows(flags: Bool[Array, "n lanes"]) -> Integer[Array, " lanes"]:
-    """How many flags are set in each lane."""
-    return flags.sum(0)
+    """How many flags are set in each lane. XLA's own sum would walk down one lane at a time."""
+    start = jnp.zeros(flags.shape[1], int)
+    return lax.scan(lambda count, row: (count + row, None), start, flags.astype(int))[0]

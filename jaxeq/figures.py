@@ -75,7 +75,8 @@ def plot_ber(results: Results | Mapping[str, Results]) -> "Figure":
         axes.errorbar(
             x[seen], ber[seen], bars, fmt="none", color=colour, linewidth=0.7, capsize=2, alpha=0.6
         )
-        axes.plot(x[clean], high[clean], "v", color=colour, fillstyle="none", markersize=7)
+        size = 4 + 2.2 * (len(entries) % 6)  # bounds often coincide, and then nest
+        axes.plot(x[clean], high[clean], "v", color=colour, fillstyle="none", markersize=size)
         entries.append((line, name))
         bounded |= bool(clean.any())
     if bounded:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxeq.checks import one_of
 from jaxeq.codes.code import Decoded
 from jaxeq.equalizers.lags import lag_rule
-from jaxeq.equalizers.messages import Gaussian
+from jaxeq.equalizers.messages import Gaussian, restrict
 from jaxeq.equalizers.pga import pga
 from jaxeq.equalizers.smoother import Belief, smooth
 from jaxeq.link.constellation import Constellation, as_constellation
@@ -109,8 +109,14 @@ def s5_ep(
     previous: Gaussian,
     *,
     rule: str = "reflect",
+    message: Float[Array, "points time lanes"] | None = None,
 ) -> Gaussian:
-    """S5 of BP-EP and BP-EP-PGA: match the moments of the belief, then divide by the cavity."""
-    log_prior = symbol_prior(prior_llr, observed.alphabet)
-    rule = one_of("ep_rule", rule, EP_RULES)
-    return expectation_propagation(log_prior, belief.extrinsic, previous, observed.alphabet, rule)
+    """S5 of BP-EP and BP-EP-PGA: match the moments of the belief, then divide by the cavity.
+
+    The belief is the decoder's message times the cavity; under the rule "refined", times S3's
+    `message`, which is sharper.
+    """
+    if one_of("ep_rule", rule, EP_RULES) != "refined" or message is None:
+        message = restrict(belief.extrinsic, observed.alphabet)
+    log_belief = message + symbol_prior(prior_llr, observed.alphabet)
+    return expectation_propagation(log_belief, belief.extrinsic, previous, observed.alphabet, rule)

@@ -2,8 +2,10 @@
 
 import argparse
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
+from jaxeq.checks import InputError
 from jaxeq.commands.shell import Parser
 from jaxeq.link.channel import PRESETS
 from jaxeq.link.constellation import MODULATIONS
@@ -22,8 +24,10 @@ def numbers(text: str) -> list[float]:
     return [number(word) for word in text.split(",")]
 
 
-def add_experiment_flags(parser: Parser, *, ebn0: str, receivers: str) -> None:
-    """`ebn0` and `receivers` end the help of those flags, which differs by command."""
+def add_experiment_flags(
+    parser: Parser, *, ebn0: str, receivers: str, iterations: int = 30
+) -> None:
+    """The keywords fill in the help of the flags whose defaults differ by command."""
     parser.add_argument(
         "file", nargs="?", metavar="FILE.toml", help="an experiment file; flags override it"
     )
@@ -63,7 +67,7 @@ def add_experiment_flags(parser: Parser, *, ebn0: str, receivers: str) -> None:
         "--iterations",
         type=number,
         metavar="N",
-        help="passes of equalizer and decoder (default 30)",
+        help=f"passes of equalizer and decoder (default {iterations})",
     )
     add("--rho", nargs="+", type=numbers, help="PGA's correlation threshold, in [0, 1)")
     add(
@@ -89,7 +93,13 @@ def add_experiment_flags(parser: Parser, *, ebn0: str, receivers: str) -> None:
     add(
         "--ep-rule",
         metavar="RULE",
-        help=f"for a negative precision: {', '.join(EP_RULES)} (default reflect)",
+        help=f"for a negative precision: {', '.join(EP_RULES)} (default: to suit the modulation)",
+    )
+    add(
+        "--clip",
+        type=number,
+        metavar="LLR",
+        help="bounds the decoder's input (default: to suit the modulation)",
     )
     add(
         "--decoder-iterations",
@@ -111,3 +121,9 @@ def experiment_from(arguments: dict[str, Any], **usual: Any) -> Experiment:
         return experiment
     unset = {key: value for key, value in usual.items() if getattr(experiment, key) is None}
     return dataclasses.replace(experiment, **unset)
+
+
+def only(command: str, what: str, items: Sequence[Any]) -> Any:
+    if len(items) != 1:
+        raise InputError(f"{command} takes one {what}, not {len(items)}: run it once for each")
+    return items[0]

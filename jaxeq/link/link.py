@@ -88,7 +88,8 @@ class Link(eqx.Module):
         words = jax.random.bits(bits_key, (-(-self.code.k // 32), 1), jnp.uint32)
         bits = (words >> jnp.arange(32, dtype=jnp.uint32)) & 1
         bits = bits.ravel()[: self.code.k].astype(jnp.int8)
-        clean = convolve(self.transmit(bits), taps)
+        # The barrier keeps the interleaver's gather, which does not vectorise, out of what follows.
+        clean = convolve(jax.lax.optimization_barrier(self.transmit(bits)), taps)
         noise = unit_noise(noise_key, clean.shape, jnp.iscomplexobj(clean))
         return bits, clean + jnp.sqrt(floating(noise_var)) * noise
 

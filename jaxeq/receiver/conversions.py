@@ -8,14 +8,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxeq.arrays import add, floating
-from jaxeq.equalizers.messages import Gaussian, Potential, power, restrict
+from jaxeq.equalizers.messages import Gaussian, Potential, power
 from jaxeq.link.constellation import Constellation, mean_energy, points_of
 
-EP_RULES = ("reflect", "abs", "keep")
+EP_RULES = ("reflect", "abs", "keep", "refined")
 
 # For unit symbol energy. They keep a message neither certain nor flat.
 _MIN_VARIANCE = 1e-6
 _MIN_PRECISION = 1e-3
+_SHRINK = 0.3  # anything from 0 to 0.3 does about as well on 64-QAM
 
 
 def direct(log_weight: Float[Array, "points time lanes"], alphabet: Constellation) -> Gaussian:
@@ -30,20 +31,22 @@ def direct(log_weight: Float[Array, "points time lanes"], alphabet: Constellatio
 
 
 def expectation_propagation(
-    log_prior: Float[Array, "points time lanes"],
+    log_belief: Float[Array, "points time lanes"],
     cavity: Potential,
     previous: Gaussian,
     alphabet: Constellation,
     rule: str,
 ) -> Gaussian:
-    """Project cavity × prior on a Gaussian and divide the cavity out: the paper's equation (5).
+    """Project a discrete belief on a Gaussian and divide the cavity out: the paper's equation (5).
 
     Where that leaves a negative precision, "reflect" takes its magnitude and keeps the belief's
-    mean, "abs" takes its magnitude and keeps the shift, and "keep" keeps the previous message.
+    mean, "refined" does so with a part of the magnitude, "abs" takes the magnitude and keeps the
+    shift, and "keep" keeps the previous message.
     """
-    belief = direct(log_prior + restrict(cavity, alphabet), alphabet)
+    belief = direct(log_belief, alphabet)
     signed = 1 / belief.variance - cavity.precision
-    precision = jnp.maximum(jnp.abs(signed), _MIN_PRECISION / mean_energy(alphabet))
+    magnitude = jnp.maximum(signed, -signed * (_SHRINK if rule == "refined" else 1))
+    precision = jnp.maximum(magnitude, _MIN_PRECISION / mean_energy(alphabet))
     kept = signed if rule == "abs" else precision
     variance = 1 / precision
     message = Gaussian(

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxeq import steps
+from jaxeq.arrays import count_rows
 from jaxeq.equalizers.messages import Gaussian
 from jaxeq.equalizers.smoother import smooth
 from jaxeq.equalizers.trellis import map_equalize
@@ -79,7 +80,9 @@ def iterate(
     )
 
     if conversion == "ep":
-        new = steps.s5_ep(observed, exchange.prior_llr, belief, prior, rule=loop.ep_rule)
+        new = steps.s5_ep(
+            observed, exchange.prior_llr, belief, prior, rule=loop.ep_rule, message=message
+        )
     else:
         new = steps.s5_direct(observed, exchange.prior_llr)
     prior = new if conversion == "ksep" else damp_moments(new, prior, damping)
@@ -117,4 +120,4 @@ def settled(before: State, after: State, exchange: steps.Exchange) -> Bool[Array
     """Whether more iterations would be wasted. This sees the receiver's messages only."""
     if exchange.decoded.failed_checks is not None:
         return after.failed_checks == 0
-    return (before.llr * after.llr > 0).all(0)
+    return count_rows(before.llr * after.llr <= 0) == 0

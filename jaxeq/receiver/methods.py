@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeq.link.constellation import Constellation
+from jaxeq.link.link import Link
 
 
 class Method(NamedTuple):
@@ -30,12 +30,15 @@ class Defaults(NamedTuple):
     clip: float | None = None
 
 
-def defaults(method: Method, constellation: Constellation, iterations: int) -> Defaults:
+def defaults(method: Method, link: Link, iterations: int) -> Defaults:
     """The settings that a receiver has unless it is told otherwise."""
     if method.conversion == "ksep":
         # Santos et al., IEEE Trans. Commun. 68(5), 2020.
         fresh = np.minimum(np.exp(np.arange(iterations) / 1.5) / 10, 0.7)
         return Defaults(1 - fresh, inner_iterations=3, ep_rule="keep", clip=3.0)
-    # Undamped EP diverges on anything denser than QPSK.
-    dense = len(constellation.points) > (4 if constellation.is_complex else 2)
-    return Defaults(0.4 if method.conversion == "ep" and dense else 0.0)
+    constellation = link.constellation
+    if method.conversion == "ep" and len(constellation.points) > 2 + 2 * constellation.is_complex:
+        # On anything denser than QPSK, undamped EP diverges. The clip stops a few confident
+        # mistakes from misleading a decoder.
+        return Defaults(0.3, ep_rule="refined", clip=5.0 if link.code.n > link.code.k else None)
+    return Defaults()

@@ -64,11 +64,11 @@ def equalize(
             f"{len(samples.taps)} taps carry {bits} bits"
         )
     prior = as_lanes("prior_llr", prior.clip(-_CERTAIN, _CERTAIN), batch)
-    return _equalize(samples, prior, method, rule, constellation).reshape(bits, *batch)
+    return one_pass(samples, prior, method, rule, constellation).reshape(bits, *batch)
 
 
 @eqx.filter_jit
-def _equalize(
+def one_pass(
     samples: Samples,
     prior_llr: Float[Array, "bits frames"],
     method: str,

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxeq import limits
 from jaxeq.arrays import floating
-from jaxeq.checks import InputError, one_of, whole, within
+from jaxeq.checks import InputError, one_of, scalar, whole, within
 from jaxeq.equalizers.lags import LagRule, lag_rule
 from jaxeq.link.link import Link
 from jaxeq.receiver.conversions import EP_RULES
@@ -50,16 +50,19 @@ class Reception(NamedTuple):
 class Receiver(eqx.Module):
     """A turbo equalizer for a link. Call it on samples; it works under jit, vmap and grad.
 
+    Damping, EP rule and clip default to values that suit the constellation.
+
     Args:
         name: "bp-ga", "bp-ep", "bp-pga", "bp-ep-pga", "ksep", "map" or "awgn".
         rho, pga_size, lags: PGA's discrete set, in one of three ways. By default it is the
             largest set of up to 3 symbols that fits.
         temperature: relaxes the threshold `rho`, which gives it a gradient.
-        damping: the weight of the previous Gaussian message. By default it suits the constellation.
+        damping: the weight of the previous Gaussian message.
         equalizer_scale, decoder_scale: multiply the LLRs into and out of the decoder. Like
             `damping`, each is a scalar or one value an iteration.
         inner_iterations: EP rounds between decoder calls, for the receivers that use EP.
-        ep_rule: the remedy for a negative precision: "reflect", "abs" or "keep".
+        ep_rule: the remedy for a negative precision: "reflect", "abs", "keep" or "refined".
+        clip: bounds the LLRs into the decoder.
     """
 
     name: str = eqx.field(static=True)
@@ -84,13 +87,14 @@ class Receiver(eqx.Module):
         decoder_scale: Any = None,
         inner_iterations: int | None = None,
         ep_rule: str | None = None,
+        clip: float | None = None,
     ) -> None:
         if not isinstance(link, Link):
             raise InputError(f"a receiver needs a jaxeq.Link first, not {link!r:.60}")
         self.name = one_of("receiver", name, METHODS)
         method = METHODS[name]
         iterations = whole("iterations", iterations, 1, limits.ITERATIONS)
-        usual = defaults(method, link.constellation, iterations)
+        usual = defaults(method, link, iterations)
         self.damping = _per_iteration("damping", _or(damping, usual.damping), iterations, 1)
         self.equalizer_scale = _per_iteration(
             "equalizer_scale", _or(equalizer_scale, 1), iterations, 100
@@ -102,7 +106,8 @@ class Receiver(eqx.Module):
         if inner and method.conversion == "direct":
             raise InputError(f"{name} has no EP to iterate: use bp-ep, bp-ep-pga or ksep")
         ep_rule = one_of("ep_rule", _or(ep_rule, usual.ep_rule), EP_RULES)
-        self._loop = Loop(link, method, inner, ep_rule, usual.clip)
+        clip = usual.clip if clip is None else scalar("clip", clip, 1e-3, 1e6)
+        self._loop = Loop(link, method, inner, ep_rule, clip)
 
     @property
     def link(self) -> Link:
@@ -133,7 +138,7 @@ class Receiver(eqx.Module):
         rule = planned_rule(self, samples.taps)
         traced = trace * self.iterations * 3 * self.link.code.n * jnp.result_type(float).itemsize
         check_memory(frame_bytes(self, rule, samples.taps) + traced, len(samples.noise_var))
-        result = _receive(self._loop, schedule_of(self), rule, samples, trace)
+        result = receive(self._loop, schedule_of(self), rule, samples, trace)
         return jax.tree.map(lambda x: x.reshape(x.shape[:-1] + batch), result)
 
 
@@ -157,7 +162,7 @@ def frame_bytes(receiver: Receiver, rule: LagRule, taps: Any) -> int:
 
 
 @eqx.filter_jit
-def _receive(
+def receive(
     loop: Loop, schedule: Schedule, rule: LagRule, samples: Samples, trace: bool
 ) -> Reception:
     observed = prepare(samples, loop.link.constellation, rule)

@@ -14,7 +14,6 @@ import numpy as np
 from jaxeq import limits
 from jaxeq.checks import InputError, whole
 from jaxeq.codes.code import Code
-from jaxeq.link.constellation import alphabet_on
 from jaxeq.link.link import Link
 from jaxeq.receiver.methods import METHODS
 from jaxeq.receiver.observation import check_memory
@@ -27,7 +26,7 @@ from jaxeq.simulation.specs import Channel, code_label, fingerprint, parse_chann
 
 PAPER_RECEIVERS = ("bp-ga", "bp-ep", "bp-pga", "bp-ep-pga", "map", "awgn")
 _USUAL = {"channels": ("proakis_c",), "modulation": ("bpsk",), "code": "23,35", "iterations": 30}
-_CPU_LANES = 32
+_CPU_LANES = 16
 _CPU_BYTES = 2**28
 _ACCELERATOR_LANES = 2048
 _log = logging.getLogger("jaxeq")
@@ -73,7 +72,7 @@ class Grid:
         """All that decides a frame's outcome. Runs that agree on it may share a folder."""
         e = self.experiment
         same = "puncture csi_error normalize iterations inner_iterations decoder_iterations rho"
-        same += " pga_size damping ep_rule early_stop seed"
+        same += " pga_size damping ep_rule clip early_stop seed"
         identity = {
             "channels": {channel.label: channel.spec for channel in self.channels},
             "modulation": [
@@ -114,11 +113,9 @@ class Grid:
             return [(", tuned", self.params.settings)]
         if output == "map" or conversion == "ksep":  # references, which stay as they are
             return [("", {})]
-        fixed = (
-            {"inner_iterations": e.inner_iterations, "ep_rule": e.ep_rule}
-            if conversion == "ep"
-            else {}
-        )
+        fixed: dict[str, Any] = {"clip": e.clip}
+        if conversion == "ep":
+            fixed |= {"inner_iterations": e.inner_iterations, "ep_rule": e.ep_rule}
         axes = {"damping": e.damping} | (
             {"rho": e.rho, "pga_size": e.pga_size} if output == "pga" else {}
         )
@@ -154,6 +151,8 @@ class Grid:
             "pga_size": job.rule.size if is_pga else None,
             "damping": _compact(receiver.damping),
             "inner_iterations": job.loop.inner_iterations,
+            "ep_rule": job.loop.ep_rule if METHODS[name].conversion != "direct" else "",
+            "clip": job.loop.clip,
         }
         needed = frame_bytes(receiver, job.rule, source.template())
         check_memory(needed, 1)
@@ -167,18 +166,14 @@ def job_of(receiver: Receiver, source: Source, early_stop: bool) -> Job:
     return Job(receiver._loop, schedule_of(receiver), source.rule_for(receiver), source, early_stop)
 
 
-def choose_lanes(job: Job, frame_bytes: int, batch: int | None = None) -> int:
+def choose_lanes(frame_bytes: int, batch: int | None = None) -> int:
     """Frames decoded at once: on a CPU a few vectors' worth, elsewhere what memory allows."""
     if batch is not None:
         check_memory(frame_bytes, whole("batch", batch, 1, 2**16))
         return batch
-    constellation = job.loop.link.constellation
-    rails = 1 + (
-        alphabet_on(constellation, np.iscomplexobj(job.source.template())) != constellation
-    )
     device = jax.local_devices()[0]
     if device.platform == "cpu":
-        wanted, budget = _CPU_LANES // rails, _CPU_BYTES
+        wanted, budget = _CPU_LANES, _CPU_BYTES
     else:
         memory = (device.memory_stats() or {}).get("bytes_limit", limits.BATCH_BYTES)
         wanted, budget = _ACCELERATOR_LANES, min(memory // 4, limits.BATCH_BYTES)

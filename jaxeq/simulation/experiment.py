@@ -57,6 +57,7 @@ class Experiment:
     pga_size: Any = None
     damping: Any = None
     ep_rule: str | None = None
+    clip: float | None = None
     params: str | os.PathLike[str] | None = None
     early_stop: bool = True
 
@@ -194,6 +195,7 @@ _CHECKS: dict[str, Any] = {
     ),
     "damping": _dampings,
     "ep_rule": lambda key, value: one_of(key, value, EP_RULES),
+    "clip": lambda key, value: scalar(key, value, 1e-3, 1e6),
     "params": _typed(str, os.PathLike, example="the path of a params.json"),
     "early_stop": _typed(bool, np.bool_, example="true or false"),
     "frames": _between(1, limits.FRAMES),

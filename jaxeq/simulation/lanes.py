@@ -15,7 +15,7 @@ from jaxeq.receiver.loop import Loop, Schedule, State, iterate, settled, start
 from jaxeq.receiver.observation import Observation, Samples, prepare
 from jaxeq.simulation.source import Source
 
-FRAMES_A_LANE = 32  # the most in one call, which fixes the size of its results
+FRAMES_A_LANE = 64  # the most in one call, which fixes the size of its results
 
 
 class Job(eqx.Module):

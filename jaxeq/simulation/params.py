@@ -28,6 +28,7 @@ _SETTINGS = (
     "lags",
     "inner_iterations",
     "ep_rule",
+    "clip",
 )
 _LINK = ("channel", "modulation", "code", "puncture", "info_bits", "code_digest")
 
@@ -55,7 +56,7 @@ class Params(NamedTuple):
     def check_fit(self, experiment: Experiment, channels: list[Channel], code: Code) -> None:
         """A convolutional code may change its frame length; nothing else may differ."""
         with naming(self.path):
-            for key in ("damping", "rho", "pga_size", "inner_iterations", "ep_rule"):
+            for key in ("damping", "rho", "pga_size", "inner_iterations", "ep_rule", "clip"):
                 if getattr(experiment, key) is not None and experiment.receivers == (
                     self.receiver,
                 ):
@@ -144,6 +145,7 @@ def write_params(
         rule.lags,
         loop.inner_iterations,
         loop.ep_rule,
+        loop.clip,
     )
     is_block = isinstance(getattr(code, "code", code), LDPCCode)
     link = (

@@ -15,12 +15,12 @@ from jaxeq.files.text import naming, read_text, write_atomically
 from jaxeq.simulation.folder import MANIFEST, read_manifest
 
 CURVE = ("channel", "modulation", "curve")  # together they name a curve
-_TEXT = (*CURVE, "receiver", "damping", "status")
+_TEXT = (*CURVE, "receiver", "damping", "ep_rule", "status")
 _WHOLE = ("frames", "bit_errors", "frame_errors", "info_bits", "inner_iterations", "iteration")
 COLUMNS = (
     *("channel", "modulation", "receiver", "ebn0_db", "frames", "bit_errors", "frame_errors"),
     *("ber", "fer", "ber_low", "ber_high", "mean_iterations", "status", "info_bits"),
-    *("rho", "pga_size", "damping", "inner_iterations", "curve"),
+    *("rho", "pga_size", "damping", "inner_iterations", "ep_rule", "clip", "curve"),
 )
 ITERATION_COLUMNS = (*CURVE, "receiver", "ebn0_db", "iteration", "frames", "bit_errors", "ber")
 # A spreadsheet would run a cell that starts with one of these; an apostrophe keeps it text.

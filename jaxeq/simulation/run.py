@@ -43,10 +43,10 @@ def run_sweep(
     )
 
 
-def default_folder(grid: Grid, name: str | None = None) -> Path:
+def default_folder(grid: Grid, name: str, *settings: Any) -> Path:
     """The same for every run of an experiment, and different for any other."""
     words = re.sub(r"[^\w.]+", "-", name or grid.channels[0].label).strip("-.")[:40]
-    return Path("results") / f"{words or 'sweep'}-{digest(grid.identity())[:8]}"
+    return Path("results") / f"{words or 'sweep'}-{digest([grid.identity(), *settings])[:8]}"
 
 
 def run_grid(
@@ -60,7 +60,7 @@ def run_grid(
     e, identity = grid.experiment, grid.identity()
     workers = None if workers is None else whole("workers", workers, 1, limits.WORKERS)
     curves = grid.curves(e.receivers)
-    lanes = {digest(c.labels): choose_lanes(c.job, c.frame_bytes, batch) for c in curves}
+    lanes = {digest(c.labels): choose_lanes(c.frame_bytes, batch) for c in curves}
     run = {
         "receivers": e.receivers and list(e.receivers),
         "ebn0": list(e.ebn0),

@@ -1,0 +1,181 @@
+"""The optax loop."""
+
+import concurrent.futures
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+from tqdm.auto import tqdm
+
+from jaxeq import limits
+from jaxeq.arrays import floating
+from jaxeq.checks import InputError, one_of, scalar, whole, within
+from jaxeq.equalizers.lags import LagRule, ranked_lags
+from jaxeq.receiver.observation import check_memory
+from jaxeq.receiver.turbo import Receiver, frame_bytes
+from jaxeq.simulation.source import Source, Stream
+from jaxeq.tuning.objective import BOUNDS, PARAMETERS, Free, objective, with_parameters
+
+# ρ first feels every set, and at the end almost only its own.
+_TEMPERATURES = 0.2, 0.03
+_SHARD = 16  # frames in one gradient; the shards of a step run on different devices
+_GRADIENT_MEMORY = 8  # times that of decoding
+
+
+class Tuning(NamedTuple):
+    """The result of `tune_receiver`."""
+
+    receiver: Receiver
+    """Tuned, and with a hard threshold."""
+    history: dict[str, np.ndarray]
+    """At each step: "loss" and "ber" on its training frames, and each parameter that is learned."""
+
+
+def tune_receiver(
+    receiver: Receiver,
+    channel: Any,
+    ebn0_db: Any,
+    optimizer: optax.GradientTransformation | None = None,
+    *,
+    steps: int = 100,
+    frames: int = 32,
+    learn: Sequence[str] | None = None,
+    complexity_weight: float = 0.0,
+    csi_error: float = 0.0,
+    seed: int = 0,
+    progress: bool = False,
+) -> Tuning:
+    """Learn a receiver's parameters from new random frames at each step.
+
+    Args:
+        channel: taps, taken as given, or a `Rayleigh`.
+        ebn0_db: a value, or several that the frames take in turn.
+        optimizer: any optax optimiser; by default Adam with a decaying rate.
+        learn: some of "damping", "equalizer_scale", "decoder_scale" and "rho"; by default all that
+            the receiver has.
+        complexity_weight: the price of one PGA hypothesis, in bits of cross-entropy.
+    """
+    steps = whole("steps", steps, 1, 10**6)
+    frames = whole("frames", frames, 1, 2**11)
+    complexity_weight = scalar("complexity_weight", complexity_weight, 0, 1e6)
+    levels = within("ebn0_db", ebn0_db, -limits.EBN0_DB, limits.EBN0_DB).ravel().astype(float)
+    if not len(levels):
+        raise InputError("ebn0_db is empty: give the Eb/N0 to train at")
+    source = Source(channel, seed, Stream.TRAINING, csi_error)
+    names = _learnable(receiver, learn, complexity_weight)
+    relaxed = with_parameters(receiver, {}, temperature=1.0) if "rho" in names else receiver
+    rule = source.rule_for(relaxed)
+    planned = with_parameters(receiver, {}, **rule._asdict())
+    bounds = BOUNDS | {"rho": (_lowest_rho(source, rule), BOUNDS["rho"][1])}
+    history_bytes = 40 * receiver.iterations * receiver.link.code.n
+    needed = _GRADIENT_MEMORY * frame_bytes(receiver, rule, source.template()) + history_bytes
+    check_memory(needed, min(frames, _SHARD))
+
+    def project(free: Free) -> Free:
+        return {name: jnp.clip(floating(value), *bounds[name]) for name, value in free.items()}
+
+    solver = optax.with_extra_args_support(optimizer or default_optimizer(steps))
+    free = project({name: getattr(receiver, name) for name in names})
+    state, history = solver.init(free), []
+    devices = jax.local_devices()
+
+    def evaluate(free: Free, step: int) -> tuple[tuple[Array, Array], Free]:
+        """Loss, BER and gradient on a step's frames."""
+        temperature = np.geomspace(*_TEMPERATURES, steps)[step : step + 1].reshape(())
+        shards = np.split(step * frames + np.arange(frames), range(_SHARD, frames, _SHARD))
+
+        def shard(index: int) -> Any:
+            with jax.default_device(devices[index % len(devices)]), jax.enable_x64(x64):
+                numbers = shards[index]
+                fixed = planned, source, levels[numbers % len(levels)], numbers, complexity_weight
+                return jax.device_get(_gradient(jax.device_get(free), temperature, *fixed))
+
+        results = threads.map(shard, range(len(shards)))
+        sizes = [len(numbers) for numbers in shards]
+        return jax.tree.map(lambda *x: floating(np.average(x, 0, sizes)), *results)
+
+    def loss_at(step: int) -> Any:
+        """The step's loss as a JAX function, for the optimisers that search along a line."""
+
+        def both(free: Free) -> tuple[Array, Free]:
+            def on_host(free: Free) -> tuple[Array, Free]:
+                (loss, _), gradient = evaluate(project(free), step)
+                return loss, gradient
+
+            return jax.pure_callback(on_host, (jnp.zeros(()), free), free)
+
+        loss = jax.custom_vjp(lambda free: both(free)[0])
+        loss.defvjp(both, lambda gradient, scale: (jax.tree.map(lambda g: scale * g, gradient),))
+        return loss
+
+    x64 = jax.config.jax_enable_x64
+    with concurrent.futures.ThreadPoolExecutor(len(devices)) as threads:
+        for step in (bar := tqdm(range(steps), unit="step", disable=not progress)):
+            (loss, ber), gradient = evaluate(free, step)
+            if not np.isfinite(loss):
+                raise FloatingPointError(
+                    f"the loss is {loss} at step {step}: check any code of your own"
+                )
+            history.append({"loss": loss, "ber": ber, **free})
+            bar.set_postfix_str(f"loss {loss:.4f}, BER {ber:.2e}", refresh=False)
+            updates, state = solver.update(
+                gradient, state, free, value=loss, grad=gradient, value_fn=loss_at(step)
+            )
+            free = project(optax.apply_updates(free, updates))  # type: ignore[arg-type]
+
+    learned = {name: np.asarray(value, float) for name, value in free.items()}
+    hard = {name: float(value) if name == "rho" else value for name, value in learned.items()}
+    stacked = {name: np.array([entry[name] for entry in history]) for name in history[0]}
+    return Tuning(with_parameters(receiver, hard, temperature=None), stacked)
+
+
+def default_optimizer(steps: int, learning_rate: float = 0.03) -> optax.GradientTransformation:
+    """A diverging frame can have a huge gradient, so it is clipped before Adam sees it."""
+    rate = optax.cosine_decay_schedule(learning_rate, steps, alpha=0.05)
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate))
+
+
+@eqx.filter_jit
+def _gradient(
+    free: Free, temperature: Float[Array, ""], receiver: Receiver, *fixed: Any
+) -> tuple[tuple[Array, Array], Free]:
+    def loss(free: Free) -> tuple[Array, Array]:
+        relaxation = {"temperature": temperature} if "rho" in free else {}
+        return objective(with_parameters(receiver, free, **relaxation), *fixed)
+
+    return jax.value_and_grad(loss, has_aux=True)(free)
+
+
+def _learnable(
+    receiver: Receiver, learn: Sequence[str] | None, complexity_weight: float
+) -> list[str]:
+    output = receiver._loop.method.output
+    has = {"damping": output != "map", "rho": output == "pga" and receiver.rho is not None}
+    if learn is None:
+        learn = [name for name in PARAMETERS if has.get(name, True)]
+    names = [
+        one_of("parameter", name, PARAMETERS)
+        for name in ([learn] if isinstance(learn, str) else learn)
+    ]
+    if not names:
+        raise InputError(f"there is nothing to learn: name some of {', '.join(PARAMETERS)}")
+    for name in names:
+        if not has.get(name, True):
+            fix = "use a PGA receiver with a starting rho" if name == "rho" else "leave it out"
+            raise InputError(f"this {receiver.name} receiver has no {name} to learn: {fix}")
+    if complexity_weight and "rho" not in names:
+        raise InputError("complexity_weight acts on rho alone: learn rho, or leave the weight out")
+    return names
+
+
+def _lowest_rho(source: Source, rule: LagRule) -> float:
+    """Below this, the hard threshold would pick a larger set than any that training has tried."""
+    if rule.lags is None or rule.size is None:
+        return 0.0
+    _, strength = ranked_lags(source.template())
+    return min(float(strength[rule.size // 2 :].max(initial=0)) + 1e-4, BOUNDS["rho"][1])
