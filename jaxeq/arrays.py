@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact, Integer, Shaped
+from jaxtyping import Array, Bool, Float, Inexact, Integer, PyTree, Shaped
 
 
 def floating(x: Any) -> Inexact[Array, "..."]:
@@ -16,9 +17,14 @@ def floating(x: Any) -> Inexact[Array, "..."]:
     return jnp.asarray(x, complex if jnp.iscomplexobj(x) else float)
 
 
+def parts(x: Iterable[Any]) -> list[Any]:
+    """The slices along the first axis. The gradient of this is one concatenation, not many pads."""
+    return list(jnp.unstack(x) if isinstance(x, jax.Array) else x)
+
+
 def add(terms: Iterable[Any]) -> Any:
     """Sum term by term. This fuses with what makes the terms; a reduction often does not."""
-    return functools.reduce(operator.add, terms)
+    return functools.reduce(operator.add, parts(terms))
 
 
 def total(x: Inexact[Array, "n ..."]) -> Inexact[Array, "..."]:
@@ -39,21 +45,34 @@ class LogSum(NamedTuple):
         return self.peak if self.scale is None else self.peak + jnp.log(self.scale)
 
 
-def log_add(peaks: Iterable[Array], scales: Iterable[Array] | None = None) -> LogSum:
-    """Σ exp(peak) × scale over the first axis, for finite peaks."""
-    terms = list(peaks)
-    if len(terms) == 2 and scales is None:  # the commonest case needs only one exp
-        peak = jnp.maximum(*terms)
-        return LogSum(peak, 1 + jnp.exp(jnp.minimum(*terms) - peak))
-    peak = lax.stop_gradient(functools.reduce(jnp.maximum, terms))
-    weights = [jnp.exp(term - peak) for term in terms]
-    return LogSum(peak, add(weights if scales is None else map(operator.mul, weights, scales)))
+@jax.custom_jvp
+def log_add(terms: LogSum) -> LogSum:
+    """Sum over the first axis. The peaks must be finite."""
+    peaks = parts(terms.peak)
+    peak = functools.reduce(jnp.maximum, peaks)
+    if len(peaks) == 2 and terms.scale is None:  # the commonest case needs only one exp
+        return LogSum(peak, 1 + jnp.exp(jnp.minimum(*peaks) - peak))
+    weights = [jnp.exp(term - peak) for term in peaks]
+    if terms.scale is not None:
+        weights = [weight * scale for weight, scale in zip(weights, parts(terms.scale))]
+    return LogSum(peak, add(weights))
 
 
-def logsumexp(x: Iterable[Float[Array, "..."]]) -> Float[Array, "..."]:
+@log_add.defjvp
+def _log_add_jvp(primals: tuple[LogSum], tangents: tuple[LogSum]) -> tuple[LogSum, LogSum]:
+    """The peak carries the whole derivative, so a scale that was made here has none."""
+    (terms,), (change,) = primals, tangents
+    out = log_add(terms)
+    assert out.scale is not None
+    shares = jnp.exp(terms.peak - out.peak) * (1 / out.scale)
+    if terms.scale is not None:
+        shares *= terms.scale
+    return out, LogSum((shares * change.peak).sum(0), jnp.zeros_like(out.scale))
+
+
+def logsumexp(x: Float[Array, "n ..."]) -> Float[Array, "..."]:
     """log Σ exp over the first axis, for finite values."""
-    terms = list(x)
-    return terms[0] if len(terms) == 1 else log_add(terms).log()
+    return x[0] if len(x) == 1 else log_add(LogSum(x)).log()
 
 
 @jax.custom_jvp
@@ -63,6 +82,15 @@ def log_ratio(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, ".
 
 
 log_ratio.defjvps(lambda da, _, a, b: da / a, lambda db, _, a, b: -db / b)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def copies(x: Inexact[Array, "..."], count: int) -> Inexact[Array, "count ..."]:
+    """A broadcast whose gradient adds slices, which vectorises where XLA's reduction does not."""
+    return jnp.broadcast_to(x, (count, *x.shape))
+
+
+copies.defjvp(lambda count, x, dx: (copies(x[0], count), jnp.stack([dx[0]] * count)))
 
 
 def shift(x: Shaped[Array, "..."], *steps: int, fill: float = 0) -> Shaped[Array, "..."]:
@@ -78,22 +106,30 @@ def rows(x: Shaped[Array, "n ..."], index: Integer[Any, "..."]) -> Shaped[Array,
 
 
 def map_blocks(
-    f: Callable[[Integer[Array, " block"]], Float[Array, "points block lanes"]],
+    gather: Callable[[PyTree, Integer[Array, " block"]], PyTree],
+    compute: Callable[[PyTree], Float[Array, "points block lanes"]],
+    inputs: PyTree,
     length: int,
     size: int,
 ) -> Float[Array, "points time lanes"]:
-    """`f(arange(length))`, computed `size` times at once so that its temporaries stay in cache."""
-    if size >= length:
-        return f(jnp.arange(length))
+    """`compute(gather(inputs, arange(length)))`, `size` times at once so that it stays in cache.
 
-    def step(out: Array, start: Array) -> tuple[Array, None]:
-        block = jax.checkpoint(f)(start + jnp.arange(size))
-        return lax.dynamic_update_slice_in_dim(out, block, start, 1), None
+    `gather` must accept a few times past the end.
+    """
+    size = min(size, length)
+    times = np.arange(-(-length // size) * size).reshape(-1, size)
 
-    # The last block is moved back to fit, and so recomputes a few times.
-    starts = jnp.minimum(jnp.arange(0, length, size), length - size)
-    like = jax.eval_shape(f, jnp.arange(size))
-    return lax.scan(step, jnp.zeros((like.shape[0], length, like.shape[2]), like.dtype), starts)[0]
+    @jax.custom_jvp
+    def blocks(inputs: PyTree) -> Array:
+        return lax.map(lambda start: compute(gather(inputs, start + jnp.arange(size))), times[:, 0])
+
+    # A gather inside the loop would give every block a gradient as long as the frame.
+    def gathered_first(inputs: PyTree) -> Array:
+        return lax.map(jax.checkpoint(compute), jax.vmap(gather, (None, 0))(inputs, times))
+
+    blocks.defjvp(functools.partial(jax.jvp, gathered_first))
+    out = blocks(inputs).swapaxes(0, 1)
+    return out.reshape(len(out), times.size, -1)[:, :length]
 
 
 def count_rows(flags: Bool[Array, "n lanes"]) -> Integer[Array, " lanes"]:

@@ -8,12 +8,13 @@ import functools
 import operator
 from collections.abc import Iterable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeq.arrays import add, log_ratio
+from jaxeq.arrays import add, log_ratio, parts
 
 
 def bcjr(
@@ -32,26 +33,28 @@ def bcjr(
     odds = jnp.exp(-jnp.clip(llr, -clip, clip))
 
     def probabilities(odds: Array) -> list[tuple[Array, Array]]:
-        return [(1 / (1 + x), x / (1 + x)) for x in odds]
+        return [(1 / (1 + x), x / (1 + x)) for x in parts(odds)]
 
     def weigh(odds: Array, metric: Array) -> Array:
         """Branch probabilities, scaled so that `metric` is normalised on the way."""
         factors = (jnp.where(b[:, None], p[1], p[0]) for b, p in zip(bits, probabilities(odds)))
         return _product(factors) * (1 / add(metric))
 
+    @jax.checkpoint
     def forward(alpha: Array, odds: Array) -> tuple[Array, Array]:
         gamma = weigh(odds, alpha).reshape(2, states, lanes)
         pairs = (gamma * alpha).reshape(states, 2, lanes)
         return pairs[:, 0] + pairs[:, 1] + floor, alpha
 
+    @jax.checkpoint
     def backward(beta: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         odds, alpha = inputs
         gamma = weigh(odds, beta).reshape(states, 2, lanes)
         pairs = (gamma * beta[:, None]).reshape(2, states, lanes)
-        p = probabilities(odds)
+        p, before, after = probabilities(odds), parts(alpha), parts(beta)
         mass = [
             add(
-                alpha[r % states] * beta[r >> 1] for r in branches[pattern_of.ravel() == i].tolist()
+                before[r % states] * after[r >> 1] for r in branches[pattern_of.ravel() == i].tolist()
             )
             for i in range(len(patterns))
         ]

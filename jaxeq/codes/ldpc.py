@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from jaxeq import limits
-from jaxeq.arrays import add, log_ratio, rows
+from jaxeq.arrays import add, log_ratio, parts, rows
 from jaxeq.checks import InputError, numeric, whole
 from jaxeq.codes.code import Code, Decoded
 from jaxeq.codes.gf2 import parity_bits, solve_checks
@@ -87,7 +87,7 @@ def _check_update(
     incoming: Float[Array, "weight checks lanes"],
 ) -> Float[Array, "weight checks lanes"]:
     """The tanh rule, leaving each edge out by products from both sides."""
-    soft = list(jnp.tanh(incoming / 2))
+    soft = parts(jnp.tanh(incoming / 2))
     # Starting just under 1 bounds the messages, and so keeps them finite.
     start = jnp.full_like(soft[0], 1 - 4 * np.finfo(np.float32).eps)
     left = itertools.accumulate(soft[:-1], operator.mul, initial=start)

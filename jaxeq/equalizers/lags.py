@@ -32,7 +32,9 @@ class LagRule(NamedTuple):
 class LagSets(eqx.Module):
     """Nested sets, the first `sizes[j]` lags each, whose messages are mixed by `weights[j]`."""
 
-    lags: tuple[int, ...] | Int[Array, "members lanes"]
+    fixed: tuple[int, ...] = eqx.field(static=True)
+    by_lane: Int[Array, "members lanes"] | None
+    """The lags, when each lane has its own and `fixed` is empty."""
     sizes: tuple[int, ...] = eqx.field(static=True)
     distances: tuple[int, ...] = eqx.field(static=True)
     """Between any two members: the covariances that PGA will ask for."""
@@ -119,13 +121,12 @@ def choose(rule: LagRule, taps: Inexact[Array, "taps lanes"]) -> LagSets:
     """Apply a resolved rule to each lane's taps."""
     assert rule.size is not None
     ranking, strength = ranked_lags(taps)
-    lags: Any = rule.lags
-    if lags is None:
-        lags, distances = ranking[: rule.size], set(range(1, 2 * len(taps) - 1))
-    else:
-        distances = {abs(a - b) for a, b in itertools.combinations(lags, 2)}
+    fixed = rule.lags or ()
+    by_lane = None if fixed else ranking[: rule.size]
+    apart = {abs(a - b) for a, b in itertools.combinations(fixed, 2)}
+    distances = tuple(sorted(apart) if fixed else range(1, 2 * len(taps) - 1))
     if rule.rho is None:
-        return LagSets(lags, (rule.size,), tuple(sorted(distances)))
+        return LagSets(fixed, by_lane, (rule.size,), distances)
 
     # The probability that each pair of lags is in the set, if ρ had logistic noise added.
     margin = strength[: rule.size // 2] - rule.rho
@@ -133,5 +134,5 @@ def choose(rule: LagRule, taps: Inexact[Array, "taps lanes"]) -> LagSets:
         inside = (margin > 0).astype(margin.dtype)
     else:
         inside = jax.nn.sigmoid(margin / rule.temperature)
-    weights = -jnp.diff(inside, axis=0, prepend=1, append=0)
-    return LagSets(lags, tuple(range(1, rule.size + 1, 2)), tuple(sorted(distances)), weights)
+    weights = -jnp.diff(jnp.pad(inside, ((1, 1), (0, 0)), constant_values=((1, 0), (0, 0))), axis=0)
+    return LagSets(fixed, by_lane, tuple(range(1, rule.size + 1, 2)), distances, weights)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxeq.arrays import LogSum, add, floating, log_add, map_blocks, rows
+from jaxeq.arrays import LogSum, add, copies, floating, log_add, map_blocks, rows
 from jaxeq.equalizers.lags import LagSets
 from jaxeq.equalizers.messages import Gaussian, Potential, power, restrict
 from jaxeq.equalizers.smoother import Belief
@@ -17,6 +17,9 @@ from jaxeq.link.constellation import Constellation, points_of
 
 # The upper triangle of a small Hermitian matrix. Separate entries fuse better than one array.
 Triangle = dict[tuple[int, int], Inexact[Array, "time lanes"]]
+
+# Of the members still to be given a value: potentials, couplings to later members, and log priors.
+_Factors = tuple[list[Potential], list[list[Array]], list[Array]]
 
 _CACHED_VALUES = 2**11  # partial sums held at once: the temporaries then fit in the L1 cache
 
@@ -40,20 +43,14 @@ def pga(
     def message(size: int) -> Array:
         if size == 1:
             return restrict(belief.extrinsic, alphabet)
-        lags = list(sets.lags[:size])
-        symbols = Member(belief.extrinsic, belief.posterior, log_prior)
-
-        def block(times: Array) -> Array:
-            at = [times[:, None] + lag for lag in lags]
-            members = [jax.tree.map(functools.partial(_at, times=t), symbols) for t in at]
-            covariance = {
-                (a, b): _covariance(belief, sets, at[a], lags[b] - lags[a])
-                for a, b in itertools.combinations(range(size), 2)
-            }
-            return _sum_hypotheses(members, covariance, alphabet)
-
         points, length, lanes = log_prior.shape
-        return map_blocks(block, length, max(1, _CACHED_VALUES // (points ** (size - 1) * lanes)))
+        return map_blocks(
+            functools.partial(_members, size=size),
+            lambda gathered: _sum_hypotheses(*gathered, alphabet),
+            (belief, log_prior, sets),
+            length,
+            max(1, _CACHED_VALUES // (points ** (size - 1) * lanes)),
+        )
 
     def weighted(size: int, weight: Array) -> Array:
         unused = (weight == 0).all()
@@ -68,25 +65,28 @@ def _sum_hypotheses(
     members: list[Member], covariance: Triangle, alphabet: Constellation
 ) -> Float[Array, "points time lanes"]:
     """Sum over all members but the first, as a tree with one `vmap` for each member."""
-    potentials, coupling = joint_extrinsic(members, covariance)
     points = floating(points_of(alphabet))
 
-    def scores(m: int, shifts: list[Array]) -> LogSum:
-        """For each value of member m, the sum over the later ones; the earlier are fixed."""
+    def hypothesis(x: Array, log_prior: Array, rest: _Factors) -> LogSum:
+        """Give the first of the remaining members the value x, and sum over the others."""
+        (own, *later), (row, *coupling), log_priors = rest
+        score = log_prior - power(x) / 2 * own.precision + (x.conj() * own.shift).real
+        if not later:
+            return LogSum(score)
+        given = [Potential(p.shift - c.conj() * x, p.precision) for p, c in zip(later, row)]
+        others = log_add(each_value(log_priors[0], (given, coupling, log_priors[1:])))
+        return LogSum(score + others.peak, others.scale)
 
-        def hypothesis(x: Array, log_prior: Array) -> LogSum:
-            score = log_prior - power(x) / 2 * potentials[m].precision + (x.conj() * shifts[0]).real
-            later = [s - coupling[m, n].conj() * x for n, s in enumerate(shifts[1:], m + 1)]
-            if not later:
-                return LogSum(score)
-            rest = log_add(*scores(m + 1, later))
-            return LogSum(score + rest.peak, rest.scale)
+    def each_value(log_prior: Array, rest: _Factors) -> LogSum:
+        rest = jax.tree.map(lambda x: copies(x, len(points)), rest)
+        return jax.vmap(hypothesis)(points, log_prior, rest)
 
-        # The symbol's own prior stays out, as the message is extrinsic.
-        own = members[m].log_prior if m else jnp.zeros_like(points.real)
-        return jax.vmap(hypothesis)(points, own)
-
-    return scores(0, [potential.shift for potential in potentials]).log()
+    potentials, coupling = joint_extrinsic(members, covariance)
+    size = len(members)
+    couplings = [[coupling[m, n] for n in range(m + 1, size)] for m in range(size)]
+    # The symbol's own prior stays out, as the message is extrinsic.
+    log_priors = [member.log_prior for member in members[1:]]
+    return each_value(jnp.zeros_like(points.real), (potentials, couplings, log_priors)).log()
 
 
 def joint_extrinsic(
@@ -128,6 +128,19 @@ def _invert(matrix: Triangle, size: int) -> Triangle:
             for (i, j), value in matrix.items()
         } | {(k, k): -pivot}
     return {index: -value for index, value in matrix.items()}
+
+
+def _members(
+    inputs: tuple[Belief, Array, LagSets], times: Int[Array, " block"], size: int
+) -> tuple[list[Member], Triangle]:
+    """The first `size` members of the set around each time, and their covariances."""
+    belief, log_prior, sets = inputs
+    lags = list((sets.fixed if sets.by_lane is None else sets.by_lane)[:size])
+    symbols = Member(belief.extrinsic, belief.posterior, log_prior)
+    at = [times[:, None] + lag for lag in lags]
+    members = [jax.tree.map(functools.partial(_at, times=t), symbols) for t in at]
+    pairs = itertools.combinations(range(size), 2)
+    return members, {(a, b): _covariance(belief, sets, at[a], lags[b] - lags[a]) for a, b in pairs}
 
 
 def _covariance(belief: Belief, sets: LagSets, times: Array, distance: Any) -> Array:

@@ -52,7 +52,7 @@ def map_equalize(
     def forward(alpha: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         filled, own, prior = inputs
         branches = (alpha - cost[filled]).reshape(size, states // size, size, lanes)
-        arriving = logsumexp(branches[:, :, oldest] for oldest in range(size))
+        arriving = logsumexp(jnp.moveaxis(branches, 2, 0))
         alpha = (arriving + (own + prior)[:, None]).reshape(states, lanes)
         return alpha - _peak(alpha), arriving
 

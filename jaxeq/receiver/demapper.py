@@ -3,10 +3,9 @@
 from collections.abc import Iterable
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeq.arrays import add, logsumexp
+from jaxeq.arrays import add, logsumexp, parts
 from jaxeq.link.constellation import Constellation, label_bits
 
 
@@ -25,15 +24,17 @@ def demap(
     """Each bit's extrinsic LLR, given the priors of the other bits of its symbol."""
     terms = list(_bit_terms(prior_llr, alphabet))
 
-    def extrinsic(bit: int, is_one: np.ndarray) -> Array:
+    def extrinsic(bit: int) -> Array:
         score = add([log_likelihood, *terms[:bit], *terms[bit + 1 :]])
-        zero, one = (np.flatnonzero(is_one == value).tolist() for value in (False, True))
-        return logsumexp(score[i] for i in zero) - logsumexp(score[i] for i in one)
+        # The points are in the order of their labels, so a reshape separates this bit's values.
+        split = score.reshape(2**bit, 2, -1, *score.shape[1:]).swapaxes(0, 1)
+        zero, one = split.reshape(2, -1, *score.shape[1:])
+        return logsumexp(zero) - logsumexp(one)
 
-    return jnp.stack([extrinsic(bit, is_one) for bit, is_one in enumerate(label_bits(alphabet))])
+    return jnp.stack([extrinsic(bit) for bit in range(len(terms))])
 
 
 def _bit_terms(llr: Array, alphabet: Constellation) -> Iterable[Array]:
     # The likelier value scores 0, so a huge LLR cannot round the likelihood away.
     signs = jnp.asarray(1 - 2 * label_bits(alphabet), llr.dtype)[:, :, None, None]
-    return (jnp.minimum(sign * bit, 0) for sign, bit in zip(signs, llr))
+    return (jnp.minimum(sign * bit, 0) for sign, bit in zip(signs, parts(llr)))

@@ -19,6 +19,9 @@ from jaxeq.receiver.demapper import symbol_prior
 from jaxeq.receiver.methods import Method
 from jaxeq.receiver.observation import Observation
 
+_SURE_LLR = 8.0
+_STILL_LLR = 0.5
+
 
 class Schedule(NamedTuple):
     """The continuous parameters: a value for each iteration, or one iteration's for each frame."""
@@ -120,4 +123,8 @@ def settled(before: State, after: State, exchange: steps.Exchange) -> Bool[Array
     """Whether more iterations would be wasted. This sees the receiver's messages only."""
     if exchange.decoded.failed_checks is not None:
         return after.failed_checks == 0
-    return count_rows(before.llr * after.llr <= 0) == 0
+    # Unchanged decisions alone would stop some frames just before their last errors go, and so
+    # invent an error floor. The doubtful bits must have stopped moving too.
+    doubtful = jnp.abs(after.llr) < _SURE_LLR
+    moving = jnp.abs(after.llr - before.llr) > _STILL_LLR
+    return count_rows((before.llr * after.llr <= 0) | (doubtful & moving)) == 0

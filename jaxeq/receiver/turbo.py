@@ -121,6 +121,9 @@ class Receiver(eqx.Module):
     def rho(self) -> Any:
         return self._rule.rho
 
+    def __hash__(self) -> int:
+        return id(self)  # jax.jit(receiver) asks for one, and arrays have none
+
     def __call__(
         self, received: Any, taps: Any, noise_var: Any, *, trace: bool = False
     ) -> Reception:
