@@ -27,6 +27,10 @@ def add(terms: Iterable[Any]) -> Any:
     return functools.reduce(operator.add, parts(terms))
 
 
+def product(factors: Iterable[Any]) -> Any:
+    return functools.reduce(operator.mul, parts(factors))
+
+
 def total(x: Inexact[Array, "n ..."]) -> Inexact[Array, "..."]:
     """Sum over the first axis, inside a scan.
 

@@ -99,7 +99,7 @@ def s4_decode(
 
 def s5_direct(observed: Observation, prior_llr: Float[Array, "bits time lanes"]) -> Gaussian:
     """S5 of BP-GA and BP-PGA: match the moments of the decoder's messages."""
-    return direct(symbol_prior(prior_llr, observed.alphabet), observed.alphabet)
+    return direct(symbol_prior(prior_llr, observed.alphabet), observed.alphabet, observed.tied)
 
 
 def s5_ep(
@@ -119,4 +119,5 @@ def s5_ep(
     if one_of("ep_rule", rule, EP_RULES) != "refined" or message is None:
         message = restrict(belief.extrinsic, observed.alphabet)
     log_belief = message + symbol_prior(prior_llr, observed.alphabet)
-    return expectation_propagation(log_belief, belief.extrinsic, previous, observed.alphabet, rule)
+    projection = direct(log_belief, observed.alphabet, observed.tied)
+    return expectation_propagation(projection, belief.extrinsic, previous, observed.alphabet, rule)

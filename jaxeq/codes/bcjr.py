@@ -4,17 +4,13 @@ Branch r is the register's content, newest bit highest. It leaves state r % stat
 r >> 1, so both recursions are butterflies that need a reshape and no gather.
 """
 
-import functools
-import operator
-from collections.abc import Iterable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeq.arrays import add, log_ratio, parts
+from jaxeq.arrays import add, log_ratio, parts, product
 
 
 def bcjr(
@@ -38,7 +34,7 @@ def bcjr(
     def weigh(odds: Array, metric: Array) -> Array:
         """Branch probabilities, scaled so that `metric` is normalised on the way."""
         factors = (jnp.where(b[:, None], p[1], p[0]) for b, p in zip(bits, probabilities(odds)))
-        return _product(factors) * (1 / add(metric))
+        return product(factors) * (1 / add(metric))
 
     @jax.checkpoint
     def forward(alpha: Array, odds: Array) -> tuple[Array, Array]:
@@ -54,7 +50,8 @@ def bcjr(
         p, before, after = probabilities(odds), parts(alpha), parts(beta)
         mass = [
             add(
-                before[r % states] * after[r >> 1] for r in branches[pattern_of.ravel() == i].tolist()
+                before[r % states] * after[r >> 1]
+                for r in branches[pattern_of.ravel() == i].tolist()
             )
             for i in range(len(patterns))
         ]
@@ -63,7 +60,7 @@ def bcjr(
             others = [i for i in range(len(generators)) if i != j]
             sums = [floor**2, floor**2]
             for pattern, weight in zip(patterns, mass):
-                sums[pattern[j]] += _product([weight, *(p[i][pattern[i]] for i in others)])
+                sums[pattern[j]] += product([weight, *(p[i][pattern[i]] for i in others)])
             return log_ratio(*sums)
 
         extrinsic = jnp.stack([output(j) for j in range(len(generators))])
@@ -72,7 +69,3 @@ def bcjr(
     zero_state = jnp.zeros((states, lanes), llr.dtype).at[0].set(1)
     _, alphas = lax.scan(forward, zero_state, odds)
     return lax.scan(backward, zero_state, (odds, alphas), reverse=True)[1]
-
-
-def _product(factors: Iterable[Array]) -> Array:
-    return functools.reduce(operator.mul, factors)

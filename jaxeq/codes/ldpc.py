@@ -1,6 +1,7 @@
 """LDPC codes: any parity-check matrix, decoded by sum-product on a flooding schedule."""
 
 import itertools
+import math
 import operator
 from typing import Any
 
@@ -13,10 +14,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from jaxeq import limits
-from jaxeq.arrays import add, log_ratio, parts, rows
+from jaxeq.arrays import add, count_rows, parts, product, rows
 from jaxeq.checks import InputError, numeric, whole
 from jaxeq.codes.code import Code, Decoded
 from jaxeq.codes.gf2 import parity_bits, solve_checks
+
+_SURE_LLR = 35.0  # beyond this, a bit is certain whatever one check says
+_FACTORS = 4  # odds that can be multiplied without overflow
 
 
 class LDPCCode(Code):
@@ -61,39 +65,47 @@ class LDPCCode(Code):
         )
 
     def decode_lanes(self, llr: Float[Array, "n lanes"]) -> Decoded:
-        def at_checks(belief: Array) -> Array:
-            return _gather(belief, self._bits_of_check, fill=1e3)  # padding is a certain 0
-
-        def at_bits(messages: Array) -> Array:
+        # The checks' messages are odds, P(0)/P(1), so that no edge needs a tanh or a logarithm.
+        def extrinsic(messages: Array) -> Array:
             flat = messages.reshape(-1, llr.shape[1])
-            return add(_gather(flat, edges, fill=0) for edges in self._edges_of_bit)
+            odds = [_gather(flat, edges, fill=1) for edges in self._edges_of_bit]
+            groups = (odds[i : i + _FACTORS] for i in range(0, len(odds), _FACTORS))
+            return add(jnp.log(product(group)) for group in groups)
 
+        def belief_odds(total: Array) -> Array:
+            return jnp.exp(jnp.clip(total, -_SURE_LLR, _SURE_LLR))
+
+        # The beliefs are carried, or XLA would compute them again for each edge.
         @jax.checkpoint
         def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
             messages, belief = state
-            messages = _check_update(at_checks(belief) - messages)
-            return (messages, llr + at_bits(messages)), None
+            belief = _gather(belief, self._bits_of_check, fill=math.exp(_SURE_LLR))
+            messages = _check_update((belief - messages) / (belief + messages))
+            return (messages, belief_odds(llr + extrinsic(messages))), None
 
-        silent = jnp.zeros((*self._bits_of_check.shape, llr.shape[1]), llr.dtype)
-        (messages, belief), _ = lax.scan(step, (silent, llr), length=self.iterations)
-        odd = add((at_checks(belief) < 0).astype(jnp.int32)) & 1
-        return Decoded(at_bits(messages), rows(belief, self._free), odd.sum(0, dtype=jnp.int32))
+        silent = jnp.ones((*self._bits_of_check.shape, llr.shape[1]), llr.dtype)
+        (messages, _), _ = lax.scan(step, (silent, belief_odds(llr)), length=self.iterations)
+        from_checks = extrinsic(messages)
+        posterior = llr + from_checks
+        odd = add((_gather(posterior, self._bits_of_check, fill=1) < 0).astype(int)) & 1
+        failed = count_rows(odd == 1)
+        return Decoded(from_checks, rows(jnp.clip(posterior, -1e30, 1e30), self._free), failed)
 
     def _working_values(self) -> int:
         return 3 * self._bits_of_check.size + 6 * self.n
 
 
 def _check_update(
-    incoming: Float[Array, "weight checks lanes"],
+    soft_bits: Float[Array, "weight checks lanes"],
 ) -> Float[Array, "weight checks lanes"]:
-    """The tanh rule, leaving each edge out by products from both sides."""
-    soft = parts(jnp.tanh(incoming / 2))
-    # Starting just under 1 bounds the messages, and so keeps them finite.
+    """From each edge's tanh(LLR/2) to the odds that the other edges give it."""
+    soft = parts(soft_bits)
+    # Starting just under 1 bounds the odds by e^15.
     start = jnp.full_like(soft[0], 1 - 4 * np.finfo(np.float32).eps)
     left = itertools.accumulate(soft[:-1], operator.mul, initial=start)
-    right = list(itertools.accumulate(soft[:0:-1], operator.mul, initial=1.0))
+    right = list(itertools.accumulate(soft[:0:-1], operator.mul, initial=jnp.ones_like(start)))
     others = jnp.stack([a * b for a, b in zip(left, right[::-1])])
-    return log_ratio(1 + others, 1 - others)
+    return (1 + others) / (1 - others)
 
 
 def _gather(x: Float[Array, "n lanes"], index: Any, fill: float) -> Float[Array, "... lanes"]:

@@ -19,31 +19,37 @@ _MIN_PRECISION = 1e-3
 _SHRINK = 0.3  # anything from 0 to 0.3 does about as well on 64-QAM
 
 
-def direct(log_weight: Float[Array, "points time lanes"], alphabet: Constellation) -> Gaussian:
-    """The Gaussian with the mean and variance of a discrete message."""
+def direct(
+    log_weight: Float[Array, "points time lanes"], alphabet: Constellation, tied: bool = False
+) -> Gaussian:
+    """The Gaussian with the mean and variance of a discrete message.
+
+    With `tied`, the lanes are two rails that share a variance, as in a proper complex Gaussian.
+    """
     points = floating(points_of(alphabet))[:, None, None]
     peak = lax.stop_gradient(functools.reduce(jnp.maximum, log_weight))
     weight = jnp.exp(log_weight - peak)
     scale = 1 / add(weight)
     mean = add(weight * points) * scale
     variance = add(weight * power(points - mean)) * scale / (2 if alphabet.is_complex else 1)
+    if tied:
+        variance = jnp.tile(add(jnp.split(variance, 2, -1)) / 2, 2)
     return Gaussian(mean, jnp.maximum(variance, _MIN_VARIANCE * mean_energy(alphabet)))
 
 
 def expectation_propagation(
-    log_belief: Float[Array, "points time lanes"],
+    belief: Gaussian,
     cavity: Potential,
     previous: Gaussian,
     alphabet: Constellation,
     rule: str,
 ) -> Gaussian:
-    """Project a discrete belief on a Gaussian and divide the cavity out: the paper's equation (5).
+    """Divide the cavity out of a belief's Gaussian projection: the paper's equation (5).
 
     Where that leaves a negative precision, "reflect" takes its magnitude and keeps the belief's
     mean, "refined" does so with a part of the magnitude, "abs" takes the magnitude and keeps the
     shift, and "keep" keeps the previous message.
     """
-    belief = direct(log_belief, alphabet)
     signed = 1 / belief.variance - cavity.precision
     magnitude = jnp.maximum(signed, -signed * (_SHRINK if rule == "refined" else 1))
     precision = jnp.maximum(magnitude, _MIN_PRECISION / mean_energy(alphabet))

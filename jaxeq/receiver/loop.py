@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxeq import steps
 from jaxeq.arrays import count_rows
+from jaxeq.equalizers.lags import LagRule
 from jaxeq.equalizers.messages import Gaussian
 from jaxeq.equalizers.smoother import smooth
 from jaxeq.equalizers.trellis import map_equalize
@@ -17,7 +18,7 @@ from jaxeq.link.link import Link
 from jaxeq.receiver.conversions import damp_moments, damp_natural
 from jaxeq.receiver.demapper import symbol_prior
 from jaxeq.receiver.methods import Method
-from jaxeq.receiver.observation import Observation
+from jaxeq.receiver.observation import Observation, Samples, prepare
 
 _SURE_LLR = 8.0
 _STILL_LLR = 0.5
@@ -48,6 +49,11 @@ class State(NamedTuple):
     """The answer so far."""
     failed_checks: Int[Array, " frames"]
     """Of that answer, if the code counts them."""
+
+
+def observe(loop: Loop, samples: Samples, rule: LagRule) -> Observation:
+    # KSEP was published with proper complex messages, and gives its published error rates so.
+    return prepare(samples, loop.link.constellation, rule, tied=loop.method.conversion == "ksep")
 
 
 def start(loop: Loop, observed: Observation) -> State:

@@ -33,6 +33,8 @@ class Observation(eqx.Module):
     sets: LagSets
     alphabet: Constellation = eqx.field(static=True)
     rails: int = eqx.field(static=True)
+    tied: bool = eqx.field(static=True)
+    """Whether two rails share their variances."""
 
 
 def checked_samples(received: Any, taps: Any, noise_var: Any) -> tuple[Samples, tuple[int, ...]]:
@@ -127,7 +129,9 @@ def check_memory(frame_bytes: int, frames: int) -> None:
         )
 
 
-def prepare(samples: Samples, constellation: Constellation, rule: LagRule) -> Observation:
+def prepare(
+    samples: Samples, constellation: Constellation, rule: LagRule, tied: bool = False
+) -> Observation:
     """Apply the matched filter and a planned rule."""
     received, taps, noise_var = map(floating, samples)
     if constellation.is_complex or jnp.iscomplexobj(taps):
@@ -140,7 +144,9 @@ def prepare(samples: Samples, constellation: Constellation, rule: LagRule) -> Ob
         output = jnp.concatenate([output.real, output.imag], 1)
     elif not alphabet.is_complex:  # real symbols see only the real part of the likelihood
         gram, output = gram.real, output.real
-    return Observation(Matched(gram, output), choose(rule, taps), alphabet, rails)
+    return Observation(
+        Matched(gram, output), choose(rule, taps), alphabet, rails, tied and rails == 2
+    )
 
 
 def to_lanes(

@@ -15,14 +15,13 @@ from jaxeq.checks import InputError, one_of, scalar, whole, within
 from jaxeq.equalizers.lags import LagRule, lag_rule
 from jaxeq.link.link import Link
 from jaxeq.receiver.conversions import EP_RULES
-from jaxeq.receiver.loop import Loop, Schedule, State, iterate, start
+from jaxeq.receiver.loop import Loop, Schedule, State, iterate, observe, start
 from jaxeq.receiver.methods import METHODS, defaults
 from jaxeq.receiver.observation import (
     Samples,
     check_memory,
     checked_samples,
     plan,
-    prepare,
     working_bytes,
 )
 
@@ -168,7 +167,7 @@ def frame_bytes(receiver: Receiver, rule: LagRule, taps: Any) -> int:
 def receive(
     loop: Loop, schedule: Schedule, rule: LagRule, samples: Samples, trace: bool
 ) -> Reception:
-    observed = prepare(samples, loop.link.constellation, rule)
+    observed = observe(loop, samples, rule)
 
     # A gradient then stores one state an iteration, and recomputes the rest.
     @jax.checkpoint

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxeq.arrays import count_rows, floating
 from jaxeq.equalizers.lags import LagRule
-from jaxeq.receiver.loop import Loop, Schedule, State, iterate, settled, start
-from jaxeq.receiver.observation import Observation, Samples, prepare
+from jaxeq.receiver.loop import Loop, Schedule, State, iterate, observe, settled, start
+from jaxeq.receiver.observation import Observation, Samples
 from jaxeq.simulation.source import Source
 
 FRAMES_A_LANE = 64  # the most in one call, which fixes the size of its results
@@ -74,9 +74,6 @@ def _simulate(
     idle = FRAMES_A_LANE * lanes
     group = max(1, lanes // 8)  # frames drawn at once: about as many as finish in an iteration
 
-    def observe(feed: _Feed) -> Observation:
-        return prepare(feed.samples, link.constellation, job.rule)
-
     def refill(feed: _Feed) -> _Feed:
         free = feed.slot == idle
         slots = feed.issued + jnp.arange(group)
@@ -91,7 +88,7 @@ def _simulate(
         feed, now, outcome = carry
         fresh = feed.slot == idle
         feed = lax.while_loop(lambda f: (f.issued < count) & (f.slot == idle).any(), refill, feed)
-        observed = observe(feed)
+        observed = observe(job.loop, feed.samples, job.rule)
         now = jax.tree.map(lambda a, b: _where_frames(fresh, a, b), begin(observed), now)
         now = lax.while_loop(
             lambda now: ~now.done.any(),
@@ -110,7 +107,9 @@ def _simulate(
     like = jax.eval_shape(lambda: job.source.draw(link, ebn0_db, jnp.arange(lanes)))
     blank = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), like)
     feed = _Feed(jnp.zeros((), int), jnp.full(lanes, idle), *blank)
-    now = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: begin(observe(feed))))
+    now = jax.tree.map(
+        jnp.zeros_like, jax.eval_shape(lambda: begin(observe(job.loop, feed.samples, job.rule)))
+    )
     outcome = Outcome(jnp.zeros((idle, iterations), int), jnp.zeros(idle, int))
     return lax.while_loop(
         lambda carry: (carry[0].issued < count) | (carry[0].slot != idle).any(),
