@@ -57,7 +57,7 @@ def parse_table(text: str) -> Table:
         raise InputError(f"{above[:40]!r} is neither a header nor a row of numbers")
     if len(header) == width - 1 and len(rows) > 1 and above.startswith('"'):  # as R writes it
         header = ["", *header]
-    return Table([header[i] for i in used] if len(header) == width and above else None, rows)
+    return Table([header[i] for i in used] if len(header) == width else None, rows)
 
 
 def _content_lines(text: str) -> tuple[list[tuple[int, str]], str]:

@@ -35,6 +35,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Make the folder and hold it. The system frees the lock when the process ends, however."""
+    made = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError, FileNotFoundError, PermissionError) as error:
@@ -51,7 +52,13 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         yield
     finally:
+        unused = made and [path.name for path in folder.iterdir()] == [".lock"]
         lock.release()
+        if unused:  # refused input leaves nothing behind
+            with contextlib.suppress(OSError):
+                (folder / ".lock").unlink(missing_ok=True)
+                for path in made:
+                    path.rmdir()
 
 
 def earlier_runs(folder: Path, identity: dict[str, Any]) -> list[dict[str, Any]]:

@@ -14,7 +14,7 @@ from jaxeq.link.channel import PRESETS, Rayleigh
 from jaxeq.link.link import Link
 from jaxeq.receiver.methods import METHODS
 from jaxeq.receiver.turbo import Receiver
-from jaxeq.simulation.experiment import Experiment
+from jaxeq.simulation.experiment import KEYS, Experiment
 from jaxeq.simulation.specs import Channel, code_label, fingerprint, parse_channel
 
 FORMAT, VERSION = "jaxeq-params", 1
@@ -30,7 +30,7 @@ _SETTINGS = (
     "ep_rule",
     "clip",
 )
-_LINK = ("channel", "modulation", "code", "puncture", "info_bits", "code_digest")
+_LINK = ("channel", "normalize", "modulation", "code", "puncture", "info_bits", "code_digest")
 
 
 class Params(NamedTuple):
@@ -54,53 +54,35 @@ class Params(NamedTuple):
         return usual
 
     def check_fit(self, experiment: Experiment, channels: list[Channel], code: Code) -> None:
-        """A convolutional code may change its frame length; nothing else may differ."""
+        """Refuse another link. A code that is not LDPC may change its frame length."""
+        e, link = experiment, self.link
         with naming(self.path):
-            for key in ("damping", "rho", "pga_size", "inner_iterations", "ep_rule", "clip"):
-                if getattr(experiment, key) is not None and experiment.receivers == (
-                    self.receiver,
-                ):
+            for key in self.settings.keys() & set(KEYS) - {"iterations"}:
+                if getattr(e, key) is not None and e.receivers == (self.receiver,):
                     raise InputError(f"it sets {key} already: leave {key} out")
-            tuned_for = parse_channel(self.link["channel"], experiment.normalize).model
-            others = [channel.label for channel in channels if not _alike(channel.model, tuned_for)]
-            if self.link["code_digest"]:
-                same_code = fingerprint(code) == self.link["code_digest"]
-            else:
-                same_code = code_label(experiment.code) == self.link["code"]
-            facts = (
-                ("channel", self.link["channel"], ", ".join(others), not others),
-                (
-                    "modulation",
-                    self.link["modulation"],
-                    experiment.modulation,
-                    experiment.modulation == (self.link["modulation"],),
+            taps = parse_channel(link["channel"], e.normalize).model
+            pairs = [
+                *(
+                    ("channel", link["channel"], c.label)
+                    for c in channels
+                    if not _alike(c.model, taps)
                 ),
-                ("code", self.link["code"], code_label(experiment.code), same_code),
-                (
-                    "puncture",
-                    self.link["puncture"],
-                    experiment.puncture,
-                    experiment.puncture == self.link["puncture"],
-                ),
-                (
-                    "iterations",
-                    self.settings["iterations"],
-                    experiment.iterations,
-                    experiment.iterations == self.settings["iterations"],
-                ),
-                (
-                    "receiver",
-                    self.receiver,
-                    experiment.receivers,
-                    self.receiver in experiment.receivers,
-                ),
-            )
-            for what, tuned, asked, fits in facts:
-                if not fits:
-                    asked = ", ".join(map(str, asked)) if isinstance(asked, tuple) else asked
+                *(("modulation", link["modulation"], name) for name in e.modulation),
+                ("normalize", link["normalize"], e.normalize),
+                ("puncture", link["puncture"], e.puncture),
+                ("iterations", self.settings["iterations"], e.iterations),
+            ]
+            if not link["code_digest"]:
+                pairs.append(("code", link["code"], code_label(e.code)))
+            elif link["code_digest"] != fingerprint(code):
+                pairs.append(("code", link["code"], f"another, {code_label(e.code)}"))
+            if self.receiver not in e.receivers:
+                pairs.append(("receiver", self.receiver, ", ".join(e.receivers)))
+            for what, tuned, asked in pairs:
+                if tuned != asked:
                     raise InputError(
                         f"it was tuned for {what} {tuned}, but this sweep has {asked}: "
-                        "leave that setting out, or tune again"
+                        "use the same, or tune again"
                     )
 
 
@@ -150,6 +132,7 @@ def write_params(
     is_block = isinstance(getattr(code, "code", code), LDPCCode)
     link = (
         channel.label if channel.label in PRESETS else channel.spec,
+        experiment.normalize,
         experiment.modulation[0],
         str(experiment.code) if is_block else code_label(experiment.code),
         experiment.puncture,

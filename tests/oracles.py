@@ -1,0 +1,106 @@
+"""Slow and obvious references in NumPy. They share no code with jaxeq."""
+
+import itertools
+
+import numpy as np
+from scipy.special import logsumexp
+
+
+def channel_matrix(taps, symbols):
+    return np.stack([np.convolve(row, taps) for row in np.eye(symbols)], 1)
+
+
+def bits_of(points):
+    width = len(points).bit_length() - 1
+    return np.array(list(itertools.product((0, 1), repeat=width)))
+
+
+def log_priors(points, prior_llr):
+    """(symbols, points), normalised."""
+    bits = bits_of(points)
+    score = -prior_llr.reshape(-1, bits.shape[1]) @ bits.T
+    return score - logsumexp(score, 1, keepdims=True)
+
+
+def to_extrinsic(log_posterior, points, prior_llr):
+    llr = [
+        logsumexp(log_posterior[:, bit == 0], 1) - logsumexp(log_posterior[:, bit == 1], 1)
+        for bit in bits_of(points).T
+    ]
+    return np.stack(llr, 1).ravel() - prior_llr
+
+
+def map_by_enumeration(received, taps, noise_var, points, prior_llr):
+    prior = log_priors(points, prior_llr)
+    n = len(prior)
+    words = np.array(list(itertools.product(range(len(points)), repeat=n)))
+    distance = (np.abs(received - points[words] @ channel_matrix(taps, n).T) ** 2).sum(1)
+    score = -distance / (noise_var if np.iscomplexobj(received) else 2 * noise_var)
+    score += prior[np.arange(n), words].sum(1)
+    posterior = [[logsumexp(score[words[:, t] == v]) for v in range(len(points))] for t in range(n)]
+    return to_extrinsic(np.array(posterior), points, prior_llr)
+
+
+def moments(log_weights, points):
+    weights = np.exp(log_weights - logsumexp(log_weights, 1, keepdims=True))
+    mean = weights @ points
+    return mean, (weights * np.abs(points - mean[:, None]) ** 2).sum(1)
+
+
+def pga_messages(received, matrix, noise_var, points, log_prior, mean, variance, lags):
+    """(symbols, points). Symbols outside the set count as coloured Gaussian noise."""
+    n, scale = len(mean), 1 if np.iscomplexobj(received) else 0.5
+    messages = np.zeros((n, len(points)))
+    for t in range(n):
+        inside = [t] + [t + lag for lag in lags if lag and 0 <= t + lag < n]
+        outside = [i for i in range(n) if i not in inside]
+        rest = matrix[:, outside]
+        covariance = noise_var * np.eye(len(received)) + (rest * variance[outside]) @ rest.conj().T
+        words = np.array(list(itertools.product(range(len(points)), repeat=len(inside))))
+        error = received - rest @ mean[outside] - points[words] @ matrix[:, inside].T
+        score = -scale * (error.conj() * np.linalg.solve(covariance, error.T).T).sum(1).real
+        score += log_prior[inside[1:], words[:, 1:]].sum(1)
+        messages[t] = [logsumexp(score[words[:, 0] == v]) for v in range(len(points))]
+    return messages
+
+
+def pga_dense(received, taps, noise_var, points, prior_llr, lags):
+    prior = log_priors(points, prior_llr)
+    matrix = channel_matrix(taps, len(prior))
+    if np.iscomplexobj(received) and not np.iscomplexobj(points):  # two real samples each
+        received, matrix = (np.concatenate([x.real, x.imag]) for x in (received, matrix))
+        noise_var = noise_var / 2
+    message = pga_messages(
+        received, matrix, noise_var, points, prior, *moments(prior, points), lags
+    )
+    return to_extrinsic(message + prior, points, prior_llr)
+
+
+def correlations(taps):
+    q = np.abs(np.correlate(taps, taps, "full"))[len(taps) - 1 :]
+    return q / q[0]
+
+
+def strongest_lags(taps, size):
+    order = 1 + np.argsort(-correlations(taps)[1:], kind="stable")
+    return [0, *(int(sign * lag) for lag in order for sign in (-1, 1))][:size]
+
+
+def decode_by_enumeration(codewords, messages, llr):
+    """Extrinsic LLRs of the coded bits and posterior LLRs of the message."""
+    score = -codewords @ llr
+
+    def posterior(bits):
+        return np.array([logsumexp(score[b == 0]) - logsumexp(score[b == 1]) for b in bits.T])
+
+    return posterior(codewords) - llr, posterior(messages)
+
+
+def all_messages(k):
+    return np.array(list(itertools.product((0, 1), repeat=k)))
+
+
+def noise(random, size, is_complex):
+    if is_complex:
+        return (random.normal(size=size) + 1j * random.normal(size=size)) / np.sqrt(2)
+    return random.normal(size=size)

@@ -1,0 +1,152 @@
+import io
+import pickle
+
+import numpy as np
+import pytest
+import scipy.io
+from helpers import DATA
+
+from jaxeq import InputError, read_taps
+
+REAL = [0.8, -0.5, 0.3, 0.1]
+COMPLEX = [0.8 + 0.1j, -0.5 - 0.2j, 0.3, 0.1j]
+REFUSED = {"ambiguous.csv": "real,imag", "gap.csv": "line 1, column 2: the cell is empty"}
+
+
+def read(tmp_path, content, name="taps.csv"):
+    (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_taps(tmp_path / name)
+
+
+@pytest.mark.parametrize("path", sorted((DATA / "taps").iterdir()), ids=lambda path: path.name)
+def test_files_as_people_save_them(path):
+    if path.name in REFUSED:
+        with pytest.raises(InputError, match=REFUSED[path.name]):
+            read_taps(path)
+    else:
+        assert read_taps(path).tolist() == (COMPLEX if "complex" in path.name else REAL)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("0,8\n-0,5\n0,3\n0,1\n", REAL),
+        ("0,8 -0,5 0,3 0,1", REAL),
+        ('"0,8","-0,5","0,3","0,1"', REAL),
+        ("sep=;\n0,8;-0,5;0,3;0,1;", REAL),
+        ("0 0.8\n1 -0.5\n2 0.3\n3 0.1", REAL),
+        ("0,1,2,3\n0.8,-0.5,0.3,0.1", REAL),
+        (",0,1,2,3\n0,0.8,-0.5,0.3,0.1", REAL),
+        ("h0,h1,h2,h3\n0.8,-0.5,0.3,0.1", REAL),
+        ('"","x"\n"1",0.8\n"2",-0.5\n"3",0.3\n"4",0.1', REAL),
+        ("5 GHz channel, room 2\n\n8e-1\n-.5\n\n+3D-1\n0.1 # last", REAL),
+        ("h = np.array([0.8, -0.5,\n 0.3, 0.1])", REAL),
+        ("% taps\nh = [0.8; -0.5; 0.3; 0.1]';", REAL),
+        ("[[0.8], [-0.5], [0.3], [0.1]]", REAL),
+        ("1,2,3,2,1", [1, 2, 3, 2, 1]),
+        ("0\n0\n1\n", [0, 0, 1]),
+        ("# real imag\n0.8 0.1\n-0.5 -0.2\n0.3 0\n0 0.1", COMPLEX),
+        ("n,Q,I\n0,0.1,0.8\n1,-0.2,-0.5\n2,0,0.3\n3,0.1,0", COMPLEX),
+        ("0.8 + 0.1i  -0.5 - 0.2i  0.3 + 0i  0 + 0.1i", COMPLEX),
+        (str(np.array(COMPLEX)), COMPLEX),
+        ("re,im\n0,1\n1,2\n2,3", [1j, 1 + 2j, 2 + 3j]),
+    ],
+)
+def test_other_spellings(tmp_path, text, expected):
+    assert read(tmp_path, text).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no line of numbers"),
+        ("O.8\n-0.5", "not a finite number"),
+        ("0.8x\n-0.5", "not a finite number"),
+        ("nan\n-0.5", "not a finite number"),
+        ("0.8\n#DIV/0!\n0.3", "not a finite number"),
+        ("0.8\n-0.5\nTotal", "line 3"),
+        ("0.8\n1e999", "infinity"),
+        (b"0.8\n\x960.5", "UTF-8"),
+        ("3,4\n1,2", "one number or two"),
+        ("0,8,-0,5,0,3", "both separate"),
+        ("0,8;0.5", "one mark"),
+        ("1,234\t567", "thousands"),
+        ("index,tap\n0,0.8\n1,\n2,0.3", "empty"),
+        ("delay,gain\n0,0.8\n4,0.6", "count up"),
+        ("index,gain (dB)\n0,0\n1,-3", "amplitudes"),
+        ("mag,phase\n1,0.2\n0.5,1", "amplitudes"),
+        ("a,b\n0.8,0.1\n0.5,0.2", "ambiguous"),
+        ("x,0.8\n1,-0.5\n2,0.3\n3,0.1", "header"),
+        ("h = [1 2 1]/4;", "formula"),
+        ("h = [1+1i 2]';", "conjugate"),
+        ("0.3 -0.1j", "split a complex"),
+        ("0.1\n" * 65, "1 to 64"),
+        (b"PK\x03\x04\0\0", "not a text file"),
+        (b"1\n" * 2**20, "limit"),
+    ],
+    ids=lambda value: repr(value)[:24],
+)
+def test_nothing_is_silently_misread(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, text)
+
+
+def test_random_tables_round_trip(tmp_path):
+    random = np.random.default_rng(0)
+    for _ in range(400):
+        is_complex, indexed, titled, comma, blank = random.random(5) < 0.5
+        taps = random.normal(size=(random.integers(3, 20), 2)).round(5) @ [1, 1j * is_complex]
+        separator = random.choice(list(";\t" if comma else ";\t, "))
+        rows = [["index"] * int(indexed) + (["real", "imag"] if is_complex else ["tap"])]
+        for i, tap in enumerate(taps):
+            cells = [f"{part:.5f}" for part in (tap.real, tap.imag)[: 1 + is_complex]]
+            rows.append(
+                [str(i)] * int(indexed) + [c.replace(".", "," if comma else ".") for c in cells]
+            )
+        lines = ["Messung im Büro"] * int(titled) + [separator.join(row) for row in rows]
+        text = (str(random.choice(["\n", "\r\n", "\r"])) * int(1 + blank)).join(lines)
+        data = text.encode(random.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]))
+        np.testing.assert_allclose(read(tmp_path, data), taps, atol=1e-12, err_msg=text)
+
+
+def test_random_text_gives_taps_or_a_clear_error(tmp_path):
+    random, read_some = np.random.default_rng(1), 0
+    pieces = [*'0112.,;-+ \t\n\n"[]()#eij', "0.5", "real", "imag", "index", "h="]
+    for _ in range(3000):
+        try:
+            taps = read(tmp_path, "".join(random.choice(pieces, random.integers(1, 12))))
+        except InputError:
+            continue
+        read_some += 1
+        assert taps.ndim == 1 and np.isfinite(taps).all() and taps.any()
+    assert read_some > 50
+
+
+def test_binary_files(tmp_path):
+    np.save(tmp_path / "h.npy", np.array(COMPLEX)[:, None])
+    scipy.io.savemat(tmp_path / "h.mat", {"response": REAL, "rate": 1e6, "note": "text"})
+    scipy.io.savemat(tmp_path / "named.mat", {"h": REAL, "t": [0, 1, 2, 3]})
+    scipy.io.savemat(tmp_path / "two.mat", {"a": REAL, "b": REAL})
+    np.save(tmp_path / "matrix.npy", np.ones((4, 2)))
+    assert read_taps(tmp_path / "h.npy").tolist() == COMPLEX
+    assert (
+        read_taps(tmp_path / "h.mat").tolist() == read_taps(tmp_path / "named.mat").tolist() == REAL
+    )
+    for name, message in (("two.mat", "a, b"), ("matrix.npy", "vector"), ("none.npy", "no such")):
+        with pytest.raises(InputError, match=message):
+            read_taps(tmp_path / name)
+
+
+def test_pickles_and_false_headers_are_refused(tmp_path):
+    pickled, huge = io.BytesIO(), io.BytesIO()
+    np.save(pickled, np.array([0.8, None]), allow_pickle=True)
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+    np.lib.format.write_array_header_1_0(huge, header)
+    cases = {
+        pickled.getvalue(): "pickled",
+        pickle.dumps(REAL): "not a readable",
+        huge.getvalue(): "too short",
+    }
+    for content, message in cases.items():
+        with pytest.raises(InputError, match=message):
+            read(tmp_path, content, "taps.npy")

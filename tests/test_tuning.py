@@ -1,0 +1,96 @@
+import json
+
+import numpy as np
+import optax
+import pytest
+from helpers import DATA, send
+
+import jaxeq
+from jaxeq import ConvolutionalCode, Experiment, InputError, Link, Receiver, tune_receiver
+from jaxeq.simulation.curves import Grid
+from jaxeq.simulation.source import Source, Stream
+
+LINK = Link(ConvolutionalCode("5,7", 64))
+TAPS = jaxeq.channel_taps("proakis_b")
+PARAMS = DATA / "version1" / "params.json"
+
+
+@pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.lbfgs()], ids=["adam", "lbfgs"])
+def test_tuning_undoes_a_bad_schedule(optimizer):
+    start = Receiver(LINK, "bp-ep", iterations=3, damping=0.95, decoder_scale=0.1)
+    tuned, history = tune_receiver(start, TAPS, 5.0, optimizer, steps=12, frames=32)
+    bits, received = send(LINK, TAPS, LINK.noise_var(5.0, TAPS), 1000)
+    before, after = (
+        (r(received, TAPS, LINK.noise_var(5.0, TAPS)).bits != bits).sum(0) for r in (start, tuned)
+    )
+    gain = np.asarray(before - after)
+    assert gain.mean() > 4 * gain.std() / np.sqrt(1000)
+    assert history["damping"].shape == (12, 3)
+
+
+@pytest.mark.parametrize(("start", "weight", "side"), [(0.3, 0.1, 1), (0.9, 0.0, -1)])
+def test_the_price_of_hypotheses_moves_rho(start, weight, side):
+    taps = np.array([1, 1]) / np.sqrt(2)  # its only threshold is 0.5
+    receiver = Receiver(LINK, "bp-pga", iterations=2, rho=start)
+    tuned, _ = tune_receiver(
+        receiver,
+        taps,
+        3.0,
+        optax.adam(0.08),
+        steps=12,
+        frames=16,
+        learn=["rho"],
+        complexity_weight=weight,
+    )
+    assert np.sign(tuned.rho - 0.5) == side
+    _, received = send(LINK, taps, 0.4, 2)
+    hard = Receiver(LINK, "bp-pga", iterations=2, pga_size=2 - side)
+    np.testing.assert_array_equal(tuned(received, taps, 0.4).llr, hard(received, taps, 0.4).llr)
+
+
+def test_each_stream_has_its_own_frames():
+    drawn = {
+        np.asarray(Source(TAPS, 0, s).draw(LINK, 3.0, np.arange(2))[0]).tobytes() for s in Stream
+    }
+    assert len(drawn) == len(Stream)
+
+
+def test_a_version_1_params_file_is_used_whole():
+    settings = json.loads(PARAMS.read_text())["settings"]
+    (curve,) = Grid(Experiment(params=PARAMS, info_bits=500)).curves(("bp-ep-pga",))
+    for receiver in (curve.receiver, jaxeq.load_receiver(PARAMS, LINK)):
+        assert receiver.rho == settings["rho"]
+        for name in ("damping", "equalizer_scale", "decoder_scale"):
+            assert getattr(receiver, name).tolist() == settings[name]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"modulation": "qpsk"},
+        {"channels": "proakis_c"},
+        {"code": "23,35"},
+        {"iterations": 9},
+        {"receivers": "map"},
+        {"damping": 0.1},
+    ],
+    ids=str,
+)
+def test_params_that_do_not_fit_are_refused(change):
+    with pytest.raises(InputError, match=next(iter(change)).removesuffix("s")):
+        Grid(Experiment(params=PARAMS, **change))
+
+
+def test_damaged_params_are_refused(tmp_path):
+    good = json.loads(PARAMS.read_text())
+    cases = {
+        "{": "JSON",
+        "[]": "not a jaxeq-params",
+        json.dumps(good | {"version": 2}): "upgrade",
+        json.dumps(good | {"settings": {}}): "exactly",
+        json.dumps(good | {"settings": good["settings"] | {"damping": float("nan")}}): "damping",
+    }
+    for text, message in cases.items():
+        (tmp_path / "params.json").write_text(text)
+        with pytest.raises(InputError, match=message):
+            jaxeq.load_receiver(tmp_path, LINK)
