@@ -129,7 +129,9 @@ def map_blocks(
 
     # A gather inside the loop would give every block a gradient as long as the frame.
     def gathered_first(inputs: PyTree) -> Array:
-        return lax.map(jax.checkpoint(compute), jax.vmap(gather, (None, 0))(inputs, times))
+        return lax.map(
+            jax.checkpoint(compute), jax.vmap(gather, (None, 0))(inputs, jnp.asarray(times))
+        )
 
     blocks.defjvp(functools.partial(jax.jvp, gathered_first))
     out = blocks(inputs).swapaxes(0, 1)

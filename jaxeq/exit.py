@@ -69,7 +69,8 @@ def _main(argv: Sequence[str]) -> None:
     panels = [(level, curve) for level in e.ebn0 for curve in curves]
     if len(panels) > _MOST_PANELS:
         raise InputError(
-            f"{len(panels)} charts are over the limit of {_MOST_PANELS}: give fewer --ebn0 values or receivers"
+            f"{len(panels)} charts are over the limit of {_MOST_PANELS}: "
+            "give fewer --ebn0 values or receivers"
         )
 
     options = {

@@ -62,7 +62,8 @@ def plot_ber(results: Results | Mapping[str, Results]) -> "Figure":
     title, curves = named_curves({"": results} if isinstance(results, Results) else results)
     figure = new_figure(7.5, 4.8)
     axes = figure.subplots()
-    entries, bounded = [], False
+    entries: list[tuple[Any, str]] = []
+    bounded = False
     for (name, curve), colour, marker in zip(
         curves.items(), itertools.cycle(COLOURS), itertools.cycle(_MARKERS)
     ):

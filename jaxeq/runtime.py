@@ -40,7 +40,7 @@ def configure(*, cpu_devices: int | None = None, cache: bool = True) -> None:
         flags += f" --xla_force_host_platform_device_count={count}"
     os.environ["XLA_FLAGS"] = flags.strip()
 
-    if cache and not jax.config.jax_compilation_cache_dir:
+    if cache and not jax.config.values["jax_compilation_cache_dir"]:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxeq"
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -52,3 +52,7 @@ def configure(*, cpu_devices: int | None = None, cache: bool = True) -> None:
 def cores() -> int:
     """The cores that this process may use, which a batch system may have restricted."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def is_float64() -> bool:
+    return jax.numpy.result_type(float).itemsize == 8

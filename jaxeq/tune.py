@@ -77,7 +77,8 @@ def _parser() -> shell.Parser:
         "--out",
         type=Path,
         metavar="DIR",
-        help="for params.json and tuning.png; a params.json there is never replaced (default results/tune-HASH)",
+        help="for params.json and tuning.png; a params.json there is never replaced "
+        "(default results/tune-HASH)",
     )
     return parser
 

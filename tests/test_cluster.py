@@ -16,7 +16,7 @@ FLAGS = (*SMALL_FLAGS, "--receivers", "bp-ep", "--ebn0", "2", "4", "--out", "out
 
 @pytest.fixture
 def client():
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(host="127.0.0.1", **options) as cluster,
         cluster.get_client() as client,

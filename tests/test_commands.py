@@ -44,7 +44,7 @@ def test_sweep_then_plot(tmp_path):
         ("sweep --channels rayleigh:14 --receivers map", "trellis states"),
         ("plot nowhere", "not a sweep's output folder"),
         ("tune --ebn0 4 --receivers bp-ep map", "one receiver"),
-        ("tune --ebn0 4 --receivers bp-ep --complexity-weight 1", "no rho"),
+        ("tune --ebn0 4 --receivers bp-ep --complexity-weight 1", "rho alone"),
         ("tune", "--ebn0"),
         ("exit --modulation bpsk qpsk", "one modulation"),
     ],

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy.stats import binomtest
@@ -48,7 +50,7 @@ def test_the_stop_does_not_depend_on_how_frames_arrive():
     errors = frames_of(random, 3000, 0.03, 0.0)
     for _ in range(20):
         cuts = [0, *np.unique(random.integers(1, 3000, 15)).tolist(), 3000]
-        pieces = [piece for a, b in zip(cuts, cuts[1:]) for piece in pieces_of(a, b - a)]
+        pieces = [piece for a, b in itertools.pairwise(cuts) for piece in pieces_of(a, b - a)]
         point = Point("", 0.0, StopRule(3000, 40))
         for first, stop in random.permutation(pieces).tolist():
             point.offer(first, tally_of(errors[first:stop], errors[first:stop, 0]))

@@ -17,7 +17,7 @@ TAPS = jaxeq.channel_taps("proakis_c")
 def dense_receiver(
     link, received, taps, noise_var, lags, conversion, damping, rule="reflect", rounds=0, clip=None
 ):
-    """The equalizer's LLRs in each iteration, for real symbols, by dense algebra and enumeration."""
+    """Each iteration's equalizer LLRs, for real symbols, by dense algebra and enumeration."""
     points, n = np.array(link.constellation.points), link.symbols
     matrix = oracles.channel_matrix(taps, n)
     messages = oracles.all_messages(link.code.k)
@@ -194,7 +194,8 @@ def test_ldpc_keeps_its_best_pass():
 def test_import_changes_no_setting_and_configure_keeps_the_users_flags():
     script = """
 import os, jax
-os.environ["XLA_FLAGS"] = "--xla_backend_extra_options=mine=1 --xla_force_host_platform_device_count=3"
+os.environ["XLA_FLAGS"] = "--xla_backend_extra_options=mine=1"
+os.environ["XLA_FLAGS"] += " --xla_force_host_platform_device_count=3"
 before = dict(os.environ), dict(jax.config.values)
 import jaxeq
 assert before[0] == dict(os.environ)

@@ -43,6 +43,7 @@ def test_files_as_people_save_them(path):
         ("h = np.array([0.8, -0.5,\n 0.3, 0.1])", REAL),
         ("% taps\nh = [0.8; -0.5; 0.3; 0.1]';", REAL),
         ("[[0.8], [-0.5], [0.3], [0.1]]", REAL),
+        ("tap,note\n0.8,direct\n-0.5,\n0.3,wall\n0.1,", REAL),
         ("1,2,3,2,1", [1, 2, 3, 2, 1]),
         ("0\n0\n1\n", [0, 0, 1]),
         ("# real imag\n0.8 0.1\n-0.5 -0.2\n0.3 0\n0 0.1", COMPLEX),
@@ -61,6 +62,9 @@ def test_other_spellings(tmp_path, text, expected):
     [
         ("", "no line of numbers"),
         ("O.8\n-0.5", "not a finite number"),
+        ("0.8\n(0.5)", "not a finite number"),
+        (",0\n0,\n1,\n2,", "empty"),
+        ("real,imag\n0.8,\n0.5,", "empty"),
         ("0.8x\n-0.5", "not a finite number"),
         ("nan\n-0.5", "not a finite number"),
         ("0.8\n#DIV/0!\n0.3", "not a finite number"),

@@ -16,7 +16,7 @@ from jaxeq.arrays import add, log_ratio, parts, product
 def bcjr(
     llr: Float[Array, "time outputs lanes"], generators: tuple[int, ...], message: int, memory: int
 ) -> tuple[Float[Array, "time outputs lanes"], Float[Array, "time lanes"]]:
-    """Extrinsic LLRs of the outputs, and posterior LLRs of the register's parity under `message`."""
+    """The outputs' extrinsic LLRs, and the posterior of the register's parity under `message`."""
     states, lanes = 2**memory, llr.shape[-1]
     branches = np.arange(2 * states)
     bits = np.bitwise_count(branches & np.array([*generators, message])[:, None]) % 2

@@ -136,9 +136,10 @@ def checked_matrix(matrix: Any) -> scipy.sparse.csr_array:
         matrix = numeric("the parity-check matrix", matrix)
     if matrix.ndim != 2:
         raise InputError(f"a parity-check matrix has two axes, not shape {matrix.shape}")
-    check_size(*matrix.shape)
+    checks, bits = matrix.shape
+    check_size(checks, bits)
     ones = matrix != 0
-    check_size(*matrix.shape, int(ones.sum(1).max()), int(ones.sum(0).max()))
+    check_size(checks, bits, int(ones.sum(1).max()), int(ones.sum(0).max()))
     if not ones.sum() or ones.sum() != (matrix == 1).sum():
         raise InputError(
             "a parity-check matrix holds only 0 and 1, and at least one 1: "

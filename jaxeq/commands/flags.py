@@ -52,7 +52,8 @@ def add_experiment_flags(
         "--csi-error",
         type=number,
         metavar="X",
-        help="the energy of the error in the receiver's taps, relative to the channel's: 0.01 is -20 dB",
+        help="the energy of the error in the receiver's taps, relative to the channel's: "
+        "0.01 is -20 dB",
     )
     add(
         "--normalize",
@@ -82,7 +83,8 @@ def add_experiment_flags(
         nargs="+",
         type=numbers,
         metavar="D",
-        help="the previous message's weight, in [0, 1); D,D,... gives one for each iteration (default: to suit the modulation)",
+        help="the previous message's weight, in [0, 1); D,D,... gives one for each iteration "
+        "(default: to suit the modulation)",
     )
     add(
         "--inner-iterations",

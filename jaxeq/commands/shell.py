@@ -27,6 +27,19 @@ class Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see --help)")
 
 
+class _Once(logging.Filter):
+    """Says each thing once: a resumed sweep plans its earlier runs again."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        is_new = record.getMessage() not in self._said
+        self._said.add(record.getMessage())
+        return is_new
+
+
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     cells = [[str(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells)]
@@ -38,10 +51,7 @@ def run(main: Callable[[Sequence[str]], None], afterwards: str = "") -> None:
     """Run a command: status 2 for bad input, 1 for a failure, 130 for Ctrl-C; no traceback."""
     log = logging.getLogger("jaxeq")
     handler = logging.StreamHandler()
-    said: set[str] = set()
-    handler.addFilter(
-        lambda record: record.getMessage() not in said and not said.add(record.getMessage())
-    )  # type: ignore[func-returns-value]
+    handler.addFilter(_Once())
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False

@@ -46,7 +46,7 @@ def pga(
         points, length, lanes = log_prior.shape
         return map_blocks(
             functools.partial(_members, size=size),
-            lambda gathered: _sum_hypotheses(*gathered, alphabet),
+            lambda gathered: _sum_hypotheses(gathered[0], gathered[1], alphabet),
             (belief, log_prior, sets),
             length,
             max(1, _CACHED_VALUES // (points ** (size - 1) * lanes)),

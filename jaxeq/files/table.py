@@ -14,6 +14,7 @@ _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|NV\b)|(?<![0-9])%|//")  # but not E
 _LITERAL = re.compile(
     r"(?:[\w.]+\s*=\s*)?(?:(?:\w+\.)?array\()?\[([-+.,;\s\w()\[\]*]*)\]\)?(\.?')?\s*;?", re.ASCII
 )
+_REMARKS = re.compile(r"(note|comment|remark|label)s?", re.IGNORECASE)
 _MINUS = str.maketrans(dict.fromkeys("\u2212\u2013\u2010\u2011", "-"))
 _LONGEST_CELL = 100
 
@@ -27,6 +28,8 @@ def parse_number(word: str) -> complex | None:
     """A real or complex number as Python, NumPy or MATLAB write it; a comma is a decimal mark."""
     word = re.sub(r"\s*([+-])\s*", r"\1", word.strip().translate(_MINUS)).replace("+-", "-")
     match = _NUMBER.fullmatch(word) if len(word) < _LONGEST_CELL else None
+    if match and match[1] != word and match[1][-1] not in "ijIJ":
+        return None  # NumPy brackets complex numbers; a spreadsheet brackets negative ones
     return complex(match[1].lower().translate(str.maketrans(",di", ".ej", "*"))) if match else None
 
 
@@ -42,13 +45,23 @@ def parse_table(text: str) -> Table:
     cells = {number: _split(line, separator) for number, line in data}
     header = _split(above, separator)
 
-    if len(cells) > 1 and list(cells.values())[0][:2] == ["", "0"]:  # pandas' default header
+    if len(cells) > 1 and cells[data[0][0]][:2] == ["", "0"]:  # pandas' default header
         header = cells.pop(data[0][0])
         header = ["index", *(f"column {name}" for name in header[1:])]
     width = max(map(len, cells.values()))
+    if separator != " " and len(header) == data[-1][1].count(separator) + 1:
+        width = max(width, len(header))
     cells = {number: row + [""] * (width - len(row)) for number, row in cells.items()}
-    used = [i for i in range(width) if len(cells) == 1 or any(row[i] for row in cells.values())]
-    _check_decimal_marks([cell for row in cells.values() for cell in row], separator)
+    names = header if len(header) == width else [""] * width
+    used = [
+        i
+        for i, name in enumerate(names)
+        if (name or len(cells) == 1 or any(row[i] for row in cells.values()))
+        and not (width > 1 and _REMARKS.fullmatch(name))
+    ]
+    _check_decimal_marks([row[i] for row in cells.values() for i in used], separator)
+    if not used:
+        raise InputError("found no column of numbers")
     rows = [[_cell(row[i], number, i) for i in used] for number, row in cells.items()]
 
     if not first and len(header) != width:  # a comment that is no header
@@ -93,10 +106,8 @@ def _content_lines(text: str) -> tuple[list[tuple[int, str]], str]:
 def _is_title(line: str) -> bool:
     """Words, as opposed to numbers or a mistyped number, which must not be skipped."""
     words = [word for word in re.split(r'[\s,;|"]+', line) if word]
-    if (
-        _MISSING.fullmatch(words[0])
-        or re.fullmatch(r".{0,2}[.,]\d+\S*", line.split()[0])
-        and len(words[0]) > 2
+    if _MISSING.fullmatch(words[0]) or (
+        re.fullmatch(r".{0,2}[.,]\d+\S*", line.split()[0]) and len(words[0]) > 2
     ):
         return False
     if re.match(rf"[-+.(\d{UNDECODED}]", words[0]):

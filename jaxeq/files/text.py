@@ -19,7 +19,14 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_INVISIBLE = {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\ufeff": "", "\x1a": ""}
+_INVISIBLE: dict[str, str | int | None] = {
+    "\u00a0": " ",
+    "\u202f": " ",
+    "\u2009": " ",
+    "\u200b": "",
+    "\ufeff": "",
+    "\x1a": "",
+}
 
 
 @contextlib.contextmanager
@@ -75,6 +82,8 @@ def read_versioned(
 
 
 def check_version(found: Any, version: int) -> None:
+    if type(found) is not int:
+        raise InputError(f"the format version must be a whole number, not {found!r:.40}")
     if found != version:
         raise InputError(
             f"format version {found!r} is unknown to this jaxeq, which reads version {version}: "

@@ -18,6 +18,7 @@ from jaxeq.link.link import Link
 from jaxeq.receiver.methods import METHODS
 from jaxeq.receiver.observation import check_memory
 from jaxeq.receiver.turbo import Receiver, frame_bytes, schedule_of
+from jaxeq.runtime import is_float64
 from jaxeq.simulation.experiment import Experiment
 from jaxeq.simulation.lanes import Job
 from jaxeq.simulation.params import Params, read_params
@@ -83,7 +84,7 @@ class Grid:
             "info_bits": self.code.k,
             **{key: getattr(e, key) for key in same.split()},
             "params": self.params and self.params.settings,
-            "precision": "float64" if jax.config.jax_enable_x64 else "float32",
+            "precision": "float64" if is_float64() else "float32",
         }
         return json.loads(json.dumps(identity))
 

@@ -36,8 +36,8 @@ class _Task(NamedTuple):
     started: float
 
 
-def dispatch(work: list[Work], executor: Executor) -> Iterator[tuple[Point, Pieces] | None]:
-    """Yield each finished task, and None about once a second while waiting."""
+def dispatch(work: list[Work], executor: Executor) -> Iterator[list[tuple[Point, Pieces]]]:
+    """Yield the tasks that have finished, at least once a second even if there are none."""
     running: dict[concurrent.futures.Future[Pieces], _Task] = {}
     last: dict[int, Work] = {}
     pace: dict[str, float] = {}  # frames a second
@@ -56,18 +56,17 @@ def dispatch(work: list[Work], executor: Executor) -> Iterator[tuple[Point, Piec
             task = point.ebn0_db, first, count, item.lanes
             future = executor.submit(slot, item.series.curve.job, *task)
             running[future] = _Task(slot, point, first, time.monotonic())
-        yield from finished or [None]  # only now, so that no worker waits for the disk
+        yield finished  # only now, so that no worker waits for the disk
         if not work:
             return
         done, _ = concurrent.futures.wait(running, 1, concurrent.futures.FIRST_COMPLETED)
         finished = []
         for future in done:
             _, point, first, started = running.pop(future)
-            if future.cancelled():
-                raise ConnectionError("lost the Dask scheduler")
+            pieces = executor.result(future)
             pace[point.key] = point.running.pop(first) / (time.monotonic() - started + 1e-6)
-            finished.append((point, future.result()))
-            for piece in future.result():
+            finished.append((point, pieces))
+            for piece in pieces:
                 point.offer(*piece)
 
 

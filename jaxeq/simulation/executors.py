@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import jax
 
 from jaxeq.checks import InputError
-from jaxeq.runtime import configure
+from jaxeq.runtime import configure, is_float64
 from jaxeq.simulation.lanes import Job, simulate
 from jaxeq.simulation.point import pieces_of
 from jaxeq.simulation.tally import Tally, tally_of
@@ -35,6 +35,9 @@ class Executor(Protocol):
     def submit(self, slot: int, job: Job, *task: Any) -> concurrent.futures.Future[Pieces]:
         """Start `run_task(job, *task)`."""
 
+    def result(self, future: concurrent.futures.Future[Pieces]) -> Pieces:
+        """What a finished task returned."""
+
     def close(self) -> None:
         """Drop what has not finished."""
 
@@ -46,7 +49,7 @@ class Devices:
         self._devices = jax.local_devices()
         self._workers = workers or len(self._devices)
         self._threads = concurrent.futures.ThreadPoolExecutor(self._workers)
-        self._x64 = jax.config.jax_enable_x64
+        self._x64 = is_float64()
 
     def slots(self) -> int:
         return self._workers
@@ -59,6 +62,9 @@ class Devices:
 
         return self._threads.submit(work)
 
+    def result(self, future: concurrent.futures.Future[Pieces]) -> Pieces:
+        return future.result()
+
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)
 
@@ -69,13 +75,12 @@ class Cluster:
     def __init__(self, client: Any) -> None:
         self._client = client
         self._executor = client.get_executor(pure=False)
-        self._x64 = jax.config.jax_enable_x64
+        self._x64 = is_float64()
         self._warned = False
 
     def slots(self) -> int:
-        if self._client.status != "running":
-            raise ConnectionError("lost the Dask scheduler")
-        threads = sum(self._client.nthreads().values())
+        with self._clear_errors():
+            threads = sum(self._client.nthreads().values())
         if not threads and not self._warned:
             _log.warning("the Dask scheduler has no workers yet: waiting for one")
         self._warned = not threads
@@ -84,7 +89,27 @@ class Cluster:
     def submit(self, slot: int, job: Job, *task: Any) -> concurrent.futures.Future[Pieces]:
         from distributed.protocol.pickle import dumps  # also serialises a code from a notebook
 
-        return self._executor.submit(_run_remotely, dumps(job), self._x64, *task)
+        with self._clear_errors():
+            return self._executor.submit(_run_remotely, dumps(job), self._x64, *task)
+
+    def result(self, future: concurrent.futures.Future[Pieces]) -> Pieces:
+        with self._clear_errors():
+            return future.result()
+
+    @contextlib.contextmanager
+    def _clear_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except FloatingPointError:
+            raise
+        except Exception as error:
+            cut_off = isinstance(error, (OSError, concurrent.futures.CancelledError))
+            if cut_off or self._client.status != "running":
+                raise ConnectionError("lost the Dask scheduler") from error
+            raise ConnectionError(
+                f"a task failed on the cluster ({error!r:.200}): check that every worker has this "
+                "version of jaxeq, and enough memory"
+            ) from error
 
     def close(self) -> None:
         with contextlib.suppress(Exception):  # the scheduler may be gone
@@ -112,7 +137,8 @@ def connect(address: str) -> Iterator[Any]:
         ) from None
     if not re.fullmatch(r"(\w+://)?\S+:\d+", address):
         raise InputError(f"scheduler address {address!r}: write tcp://HOST:PORT")
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs tracebacks
+    for name in ("distributed", "tornado", "asyncio"):  # they log tracebacks
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError):

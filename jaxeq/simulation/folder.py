@@ -93,7 +93,7 @@ def package_versions() -> dict[str, str]:
 
 
 def read_journal(folder: Path) -> Iterator[tuple[str, int, Tally]]:
-    """Each piece as (point, first frame, tally). A line that was cut or damaged is not work done."""
+    """Each piece as (point, first frame, tally). A cut or damaged line is not work done."""
     if not (folder / _JOURNAL).exists():
         return
     with (folder / _JOURNAL).open("rb") as file:

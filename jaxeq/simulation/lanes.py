@@ -68,7 +68,7 @@ def simulate(job: Job, ebn0_db: float, first: int, count: int, lanes: int) -> Ou
 
 @eqx.filter_jit
 def _simulate(
-    job: Job, ebn0_db: Float[Array, ""], first: Array, count: Array, lanes: int
+    job: Job, ebn0_db: Float[Any, ""], first: Int[Any, ""], count: Int[Any, ""], lanes: int
 ) -> Outcome:
     link, iterations = job.loop.link, len(job.schedule.damping)
     idle = FRAMES_A_LANE * lanes

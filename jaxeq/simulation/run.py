@@ -111,7 +111,8 @@ def _work_through(
     with tqdm(total=len(points), bar_format=layout, disable=not progress) as bar:
         for finished in dispatch(work, executor):
             if finished and out:
-                store.append_journal(out, finished[0].key, finished[1])
+                for point, pieces in finished:
+                    store.append_journal(out, point.key, pieces)
                 if time.monotonic() - written > _TABLE_SECONDS:
                     write_tables(out, *tables(series))
                     written = time.monotonic()

@@ -49,7 +49,7 @@ class Source(eqx.Module):
         else:
             taps = tidy_taps(channel)
             check_range("taps", taps)
-            self.channel = np.linalg.norm(taps, keepdims=True).astype(taps.dtype) if flat else taps
+            self.channel = np.array([np.linalg.norm(taps)], taps.dtype) if flat else taps
         self.csi_error = 0.0 if flat else scalar("csi_error", csi_error, 0, 100)
         self.seed = np.array([whole("seed", seed, 0, 2**32 - 1), stream], np.uint32)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxeq import limits
 from jaxeq.checks import scalar, whole
@@ -20,7 +20,7 @@ from jaxeq.receiver.turbo import Receiver, frame_bytes, receive, schedule_of
 from jaxeq.simulation.curves import choose_lanes
 from jaxeq.simulation.source import Source, Stream
 
-# The rate that a tunnel must reach: at its very end the two curves always meet.
+# How far a tunnel must reach, in bits: at its very end the two curves always meet.
 _OPEN_UNTIL = 0.9
 
 
@@ -90,9 +90,9 @@ def _measure(
     schedule: Schedule,
     rule: LagRule,
     source: Source,
-    ebn0_db: Array,
-    spreads: Array,
-    numbers: Array,
+    ebn0_db: Float[Any, ""],
+    spreads: Float[Any, " points"],
+    numbers: Int[Any, " lanes"],
 ) -> tuple[Array, Array, Array]:
     link = loop.link
     bits, samples = source.draw(link, ebn0_db, numbers)

@@ -37,7 +37,7 @@ def with_parameters(receiver: Receiver, free: dict[str, Any], **rule: Any) -> Re
 
 
 def objective(
-    receiver: Receiver, source: Source, ebn0_db: Array, numbers: Array, complexity_weight: float
+    receiver: Receiver, source: Source, ebn0_db: Array, numbers: Array, complexity_weight: Array
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The loss on these frames, and their BER. The receiver's rule must be planned already.
 

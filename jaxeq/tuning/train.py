@@ -18,6 +18,7 @@ from jaxeq.checks import InputError, one_of, scalar, whole, within
 from jaxeq.equalizers.lags import LagRule, ranked_lags
 from jaxeq.receiver.observation import check_memory
 from jaxeq.receiver.turbo import Receiver, frame_bytes
+from jaxeq.runtime import is_float64
 from jaxeq.simulation.source import Source, Stream
 from jaxeq.tuning.objective import BOUNDS, PARAMETERS, Free, objective, with_parameters
 
@@ -92,7 +93,13 @@ def tune_receiver(
         def shard(index: int) -> Any:
             with jax.default_device(devices[index % len(devices)]), jax.enable_x64(x64):
                 numbers = shards[index]
-                fixed = planned, source, levels[numbers % len(levels)], numbers, complexity_weight
+                fixed = (
+                    planned,
+                    source,
+                    levels[numbers % len(levels)],
+                    numbers,
+                    np.array(complexity_weight),
+                )
                 return jax.device_get(_gradient(jax.device_get(free), temperature, *fixed))
 
         results = threads.map(shard, range(len(shards)))
@@ -113,7 +120,7 @@ def tune_receiver(
         loss.defvjp(both, lambda gradient, scale: (jax.tree.map(lambda g: scale * g, gradient),))
         return loss
 
-    x64 = jax.config.jax_enable_x64
+    x64 = is_float64()
     with concurrent.futures.ThreadPoolExecutor(len(devices)) as threads:
         for step in (bar := tqdm(range(steps), unit="step", disable=not progress)):
             (loss, ber), gradient = evaluate(free, step)
@@ -142,7 +149,7 @@ def default_optimizer(steps: int, learning_rate: float = 0.03) -> optax.Gradient
 
 @eqx.filter_jit
 def _gradient(
-    free: Free, temperature: Float[Array, ""], receiver: Receiver, *fixed: Any
+    free: Free, temperature: Float[Any, ""], receiver: Receiver, *fixed: Any
 ) -> tuple[tuple[Array, Array], Free]:
     def loss(free: Free) -> tuple[Array, Array]:
         relaxation = {"temperature": temperature} if "rho" in free else {}

@@ -1,0 +1,73 @@
+"""What the shortcuts cost in BER, and how often the intervals cover.
+
+usage: python benchmarks/accuracy.py [shortcuts] [coverage]
+"""
+
+import sys
+
+import jax
+import numpy as np
+
+import jaxeq
+from jaxeq.commands.shell import print_table
+from jaxeq.simulation.curves import Grid
+from jaxeq.simulation.lanes import Outcome, simulate
+from jaxeq.simulation.point import Point, StopRule, pieces_of
+from jaxeq.simulation.tally import ber_interval, tally_of
+
+BITS = 2048
+
+
+def frames(ebn0: float, thousands: int, early_stop: bool = True) -> Outcome:
+    (curve,) = Grid(jaxeq.Experiment(early_stop=early_stop)).curves(("bp-ep-pga",))
+    parts = [simulate(curve.job, ebn0, 1000 * i, 1000, 16) for i in range(thousands)]
+    return Outcome(*map(np.concatenate, zip(*parts)))
+
+
+def shortcuts() -> None:
+    """The same frames with all iterations, with early stopping, and with it in float64.
+
+    In float64 the decoder clips its input at ±128, not ±15.
+    """
+    rows = []
+    for ebn0 in (4.0, 4.5, 5.0, 5.5):
+        outcomes = [frames(ebn0, 1, early_stop=False), frames(ebn0, 1)]
+        with jax.enable_x64(True):
+            outcomes.append(frames(ebn0, 1))
+        rates = [outcome.errors[:, -1] / BITS for outcome in outcomes]
+        error = rates[0].std() / np.sqrt(len(rates[0]))
+        cells = (f"{rate.mean():.3e}" for rate in rates)
+        rows.append((ebn0, f"{error:.1e}", *cells, f"{outcomes[1].iterations.mean():.1f}"))
+    print_table(("Eb/N0", "standard error", "all 30", "early stop", "float64", "iterations"), rows)
+
+
+def coverage(trials: int = 2000) -> None:
+    """Resample real frames under a stop rule. The pool's own BER is then the truth."""
+    random, rows = np.random.default_rng(0), []
+    for ebn0, thousands in ((4.0, 2), (4.5, 4), (5.0, 8), (5.5, 16)):
+        pool = frames(ebn0, thousands)
+        errors, truth = pool.errors[:, [0, -1]], pool.errors[:, -1].mean() / BITS
+        errors[:, 0] = pool.errors.max(1)
+        cells = []
+        for rule in (StopRule(4000, 100), StopRule(1000, 10)):
+            covered = 0
+            for _ in range(trials):
+                point = Point("", ebn0, rule)
+                for first, stop in pieces_of(0, rule.max_frames):
+                    if not point.done:
+                        drawn = random.integers(len(errors), size=stop - first)
+                        point.offer(first, tally_of(errors[drawn], pool.iterations[drawn]))
+                low, high = ber_interval(point.tally, BITS)
+                covered += low <= truth <= high
+            cells.append(f"{covered / trials:.1%}")
+        rows.append((ebn0, f"{np.mean(errors[:, 1] > BITS / 20):.2g}", *cells))
+    print_table(("Eb/N0", "frames in bursts", "100 errors or 4000", "10 errors or 1000"), rows)
+
+
+if __name__ == "__main__":
+    cases = {"shortcuts": shortcuts, "coverage": coverage}
+    if set(sys.argv[1:]) - cases.keys():
+        sys.exit(__doc__)
+    jaxeq.configure()
+    for name in sys.argv[1:] or cases:
+        cases[name]()
