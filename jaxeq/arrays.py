@@ -1,6 +1,7 @@
 """Array helpers, each in the form that XLA compiles well on a CPU (docs/performance.md)."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Integer, PyTree, Shaped
+
+_UNROLLED = 16
 
 
 def floating(x: Any) -> Inexact[Array, "..."]:
@@ -39,6 +42,28 @@ def total(x: Inexact[Array, "n ..."]) -> Inexact[Array, "..."]:
     return x.sum(0) if x.size < 4096 else add(x)
 
 
+def _fold(combine: Callable[[Array, Array], Array], x: Shaped[Array, "n ..."]) -> Array:
+    """Reduce the first axis. XLA's own reduction would walk down one lane at a time."""
+    if len(x) <= _UNROLLED:
+        return functools.reduce(combine, parts(x))
+    chunks = x.reshape(-1, math.gcd(len(x), _UNROLLED), *x.shape[1:])
+
+    def step(so_far: Array, chunk: Array) -> tuple[Array, None]:
+        return combine(so_far, _fold(combine, chunk)), None
+
+    return lax.scan(step, _fold(combine, chunks[0]), chunks[1:])[0]
+
+
+def largest(x: Float[Array, "n ..."]) -> Float[Array, "..."]:
+    """The maximum over the first axis, as a constant to normalise by."""
+    return _fold(jnp.maximum, lax.stop_gradient(x))
+
+
+def summed(x: Shaped[Array, "n ..."]) -> Shaped[Array, "..."]:
+    """Sum over a first axis that may be too long to unroll."""
+    return _fold(jnp.add, x)
+
+
 class LogSum(NamedTuple):
     """The number exp(peak) × scale. Sums in this form need no logarithm until the end."""
 
@@ -52,14 +77,14 @@ class LogSum(NamedTuple):
 @jax.custom_jvp
 def log_add(terms: LogSum) -> LogSum:
     """Sum over the first axis. The peaks must be finite."""
-    peaks = parts(terms.peak)
-    peak = functools.reduce(jnp.maximum, peaks)
-    if len(peaks) == 2 and terms.scale is None:  # the commonest case needs only one exp
-        return LogSum(peak, 1 + jnp.exp(jnp.minimum(*peaks) - peak))
-    weights = [jnp.exp(term - peak) for term in peaks]
-    if terms.scale is not None:
-        weights = [weight * scale for weight, scale in zip(weights, parts(terms.scale))]
-    return LogSum(peak, add(weights))
+    peak = largest(terms.peak)
+    if len(terms.peak) == 2 and terms.scale is None:  # the commonest case needs only one exp
+        return LogSum(peak, 1 + jnp.exp(jnp.minimum(*terms.peak) - peak))
+    if len(terms.peak) > _UNROLLED:
+        weights = jnp.exp(terms.peak - peak)
+        return LogSum(peak, summed(weights if terms.scale is None else weights * terms.scale))
+    scales = [1] * len(terms.peak) if terms.scale is None else parts(terms.scale)
+    return LogSum(peak, add(jnp.exp(p - peak) * s for p, s in zip(parts(terms.peak), scales)))
 
 
 @log_add.defjvp
@@ -139,6 +164,5 @@ def map_blocks(
 
 
 def count_rows(flags: Bool[Array, "n lanes"]) -> Integer[Array, " lanes"]:
-    """How many flags are set in each lane. XLA's own sum would walk down one lane at a time."""
-    start = jnp.zeros(flags.shape[1], int)
-    return lax.scan(lambda count, row: (count + row, None), start, flags.astype(int))[0]
+    """How many flags are set in each lane."""
+    return summed(flags.astype(int))

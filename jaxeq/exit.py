@@ -54,10 +54,8 @@ def _main(argv: Sequence[str]) -> None:
         help="for exit.csv and exit.png (default results/exit-HASH)",
     )
     arguments = vars(parser.parse_args(argv))
-    if "file" not in arguments:
-        arguments.setdefault("ebn0", [4, 5])
     configure()
-    grid = Grid(experiment_from(arguments))
+    grid = Grid(experiment_from(arguments, ebn0=[4, 5]))
     e = grid.experiment
     channel = only("exit", "channel", grid.channels)
     only("exit", "modulation", e.modulation)

@@ -24,9 +24,9 @@ from jaxeq.simulation.folder import locked
 from jaxeq.simulation.params import write_params
 from jaxeq.simulation.run import default_folder
 from jaxeq.simulation.source import Source, Stream
+from jaxeq.tuning.evaluation import compare, find_waterfall
 from jaxeq.tuning.objective import PARAMETERS
 from jaxeq.tuning.train import Tuning, default_optimizer, tune_receiver
-from jaxeq.tuning.verdict import compare
 
 __all__: list[str] = []
 
@@ -38,7 +38,7 @@ def _parser() -> shell.Parser:
     parser = shell.Parser("tune", __doc__)
     add_experiment_flags(
         parser,
-        ebn0="where to train and test: a value in the waterfall, or several (required)",
+        ebn0="where to train and test: one value or several (default: in the waterfall)",
         receivers="(one; default bp-ep-pga)",
         iterations=_ITERATIONS,
     )
@@ -90,15 +90,12 @@ def _main(argv: Sequence[str]) -> None:
     wants_rho = "complexity_weight" in arguments or "rho" in (arguments["learn"] or ())
     if wants_rho and not (e.rho or e.pga_size):
         e = dataclasses.replace(e, rho=_STARTING_RHO)
+    levels = e.ebn0
     grid = Grid(e)
     e = grid.experiment
     start = only("tune", "receiver, channel and setting", grid.curves(e.receivers)).receiver
     if start.name == "awgn":
         raise InputError("awgn has no equalizer to tune: choose another receiver")
-    if not arguments.keys() & {"ebn0", "file"}:
-        raise InputError(
-            "give --ebn0, a value in this link's waterfall: a sweep shows where that is"
-        )
     channel = grid.channels[0]
     steps = whole("--steps", arguments["steps"], 1, 10**6)
     rate = scalar("--learning-rate", arguments["learning_rate"], 1e-9, 10)
@@ -111,7 +108,7 @@ def _main(argv: Sequence[str]) -> None:
         "csi_error": e.csi_error,
         "seed": e.seed,
     }
-    record = training | {"ebn0": e.ebn0, "learning_rate": rate}
+    record = training | {"ebn0": levels, "learning_rate": rate}
     out = arguments.get("out") or default_folder(grid, "tune", [start.name, record])
 
     with locked(out):
@@ -119,12 +116,17 @@ def _main(argv: Sequence[str]) -> None:
             raise InputError(
                 f"{out / 'params.json'} exists already: delete it, or choose another --out"
             )
+        if not levels:
+            levels = [
+                find_waterfall(start, Source(channel.model, e.seed, Stream.ANALYSIS, e.csi_error))
+            ]
+            print(f"training at {levels[0]:g} dB, in this receiver's waterfall", flush=True)
         optimizer = default_optimizer(steps, rate)
-        tuning = tune_receiver(start, channel.model, e.ebn0, optimizer, progress=True, **training)
+        tuning = tune_receiver(start, channel.model, levels, optimizer, progress=True, **training)
         write_params(out / "params.json", tuning.receiver, e, channel, {"training": record})
         fresh = Source(channel.model, e.seed, Stream.VALIDATION, e.csi_error)
         tests = [
-            compare(start, tuning.receiver, fresh, db, test_frames, e.early_stop) for db in e.ebn0
+            compare(start, tuning.receiver, fresh, db, test_frames, e.early_stop) for db in levels
         ]
         write_params(
             out / "params.json", tuning.receiver, e, channel, {"training": record, "tests": tests}

@@ -45,7 +45,6 @@ def test_sweep_then_plot(tmp_path):
         ("plot nowhere", "not a sweep's output folder"),
         ("tune --ebn0 4 --receivers bp-ep map", "one receiver"),
         ("tune --ebn0 4 --receivers bp-ep --complexity-weight 1", "rho alone"),
-        ("tune", "--ebn0"),
         ("exit --modulation bpsk qpsk", "one modulation"),
     ],
 )
@@ -88,7 +87,7 @@ def test_interruptions_lose_nothing(tmp_path):
 
 
 def test_tune_then_sweep(tmp_path):
-    tune = ("tune", *SMALL_FLAGS, "--receivers", "bp-ep", "--ebn0", "4", "--out", "t")
+    tune = ("tune", *SMALL_FLAGS, "--receivers", "bp-ep", "--out", "t")
     out, _ = run(
         *tune,
         "--steps",
@@ -101,8 +100,9 @@ def test_tune_then_sweep(tmp_path):
         "50",
         cwd=tmp_path,
     )
-    assert "Tuning did not help" in out
+    assert "waterfall" in out and "Tuning did not help" in out
     params = json.loads((tmp_path / "t/params.json").read_text())
+    assert 1e-3 < params["report"]["tests"][0]["before"]["ber_high"] < 0.1
     assert params["version"] == 1 and params["report"]["tests"][0]["frames"] == 50
     assert (tmp_path / "t/tuning.png").stat().st_size > 0
     assert "exists already" in run(*tune, cwd=tmp_path, status=2)[1]

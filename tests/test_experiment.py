@@ -21,6 +21,10 @@ def test_ebn0(given, values):
     assert Experiment(ebn0=given).ebn0 == values
 
 
+def test_taps_typed_with_spaces_are_one_channel():
+    assert Experiment(channels=["0.8", "-0.5"]).channels == ("0.8,-0.5",)
+
+
 def test_random_ranges_match_counting():
     random = np.random.default_rng(0)
     for start, step, count in random.integers([-50, 1, 2], [50, 20, 30], (300, 3)).tolist():

@@ -20,6 +20,7 @@ from jaxeq.codes.code import Code, Decoded
 from jaxeq.codes.gf2 import parity_bits, solve_checks
 
 _SURE_LLR = 35.0  # beyond this, a bit is certain whatever one check says
+_LARGEST_LLR = 80.0  # whose odds float32 can hold
 _FACTORS = 4  # odds that can be multiplied without overflow
 
 
@@ -65,15 +66,14 @@ class LDPCCode(Code):
         )
 
     def decode_lanes(self, llr: Float[Array, "n lanes"]) -> Decoded:
-        # The checks' messages are odds, P(0)/P(1), so that no edge needs a tanh or a logarithm.
-        def extrinsic(messages: Array) -> Array:
+        # Messages are odds, P(0)/P(1), so that the iterations need no tanh and no logarithm.
+        channel = jnp.exp(jnp.clip(llr, -_SURE_LLR, _SURE_LLR))
+
+        def at_bits(messages: Array) -> list[Array]:
+            """Each bit's incoming odds, multiplied in groups that cannot overflow."""
             flat = messages.reshape(-1, llr.shape[1])
             odds = [_gather(flat, edges, fill=1) for edges in self._edges_of_bit]
-            groups = (odds[i : i + _FACTORS] for i in range(0, len(odds), _FACTORS))
-            return add(jnp.log(product(group)) for group in groups)
-
-        def belief_odds(total: Array) -> Array:
-            return jnp.exp(jnp.clip(total, -_SURE_LLR, _SURE_LLR))
+            return [product(odds[i : i + _FACTORS]) for i in range(0, len(odds), _FACTORS)]
 
         # The beliefs are carried, or XLA would compute them again for each edge.
         @jax.checkpoint
@@ -81,11 +81,14 @@ class LDPCCode(Code):
             messages, belief = state
             belief = _gather(belief, self._bits_of_check, fill=math.exp(_SURE_LLR))
             messages = _check_update((belief - messages) / (belief + messages))
-            return (messages, belief_odds(llr + extrinsic(messages))), None
+            belief = channel
+            for odds in at_bits(messages):
+                belief = _bounded(belief * odds, _LARGEST_LLR)
+            return (messages, _bounded(belief, _SURE_LLR)), None
 
         silent = jnp.ones((*self._bits_of_check.shape, llr.shape[1]), llr.dtype)
-        (messages, _), _ = lax.scan(step, (silent, belief_odds(llr)), length=self.iterations)
-        from_checks = extrinsic(messages)
+        (messages, _), _ = lax.scan(step, (silent, channel), length=self.iterations)
+        from_checks = add(map(jnp.log, at_bits(messages)))
         posterior = llr + from_checks
         odd = add((_gather(posterior, self._bits_of_check, fill=1) < 0).astype(int)) & 1
         failed = count_rows(odd == 1)
@@ -106,6 +109,10 @@ def _check_update(
     right = list(itertools.accumulate(soft[:0:-1], operator.mul, initial=jnp.ones_like(start)))
     others = jnp.stack([a * b for a, b in zip(left, right[::-1])])
     return (1 + others) / (1 - others)
+
+
+def _bounded(odds: Float[Array, "n lanes"], llr: float) -> Float[Array, "n lanes"]:
+    return jnp.clip(odds, math.exp(-llr), math.exp(llr))
 
 
 def _gather(x: Float[Array, "n lanes"], index: Any, fill: float) -> Float[Array, "... lanes"]:

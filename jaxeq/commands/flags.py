@@ -119,8 +119,10 @@ def experiment_from(arguments: dict[str, Any], **usual: Any) -> Experiment:
         settings[key] = [value for group in settings[key] for value in group]
     file = arguments.get("file")
     experiment = Experiment.from_file(file, **settings) if file else Experiment(**settings)
-    if experiment.params:
-        return experiment
+    if experiment.params:  # which brings its own
+        usual = {
+            key: value for key, value in usual.items() if key not in ("receivers", "iterations")
+        }
     unset = {key: value for key, value in usual.items() if getattr(experiment, key) is None}
     return dataclasses.replace(experiment, **unset)
 

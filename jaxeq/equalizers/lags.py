@@ -17,7 +17,9 @@ from jaxeq.checks import InputError, is_traced, numeric, scalar, whole
 from jaxeq.equalizers.matched import autocorrelation
 
 DEFAULT_SIZE = 3
-_RELAXED_HYPOTHESES = 128  # the relaxation runs every set in every iteration, so it stops sooner
+# When ρ cannot be applied in advance, every nested set up to this many hypotheses is compiled.
+_TRACED_HYPOTHESES = 1024
+_RELAXED_HYPOTHESES = 128  # fewer, as the relaxation also runs them all
 
 
 class LagRule(NamedTuple):
@@ -100,8 +102,8 @@ def resolve(rule: LagRule, points: int, length: int, taps: Any = None) -> LagRul
         size = int(counts.max())
         rho = None if counts.min() == size else rho
     else:
-        if rule.temperature is not None:
-            fits = min(fits, max(DEFAULT_SIZE, largest_size(points, _RELAXED_HYPOTHESES)))
+        budget = _TRACED_HYPOTHESES if rule.temperature is None else _RELAXED_HYPOTHESES
+        fits = min(fits, max(DEFAULT_SIZE, largest_size(points, budget)))
         size = min(rule.size or fits - 1 + fits % 2, 2 * length - 1)
     if size > largest_size(points):
         raise InputError(

@@ -98,17 +98,22 @@ def joint_extrinsic(
     member's own extrinsic message plus a correction, and no prior is ever subtracted.
     """
     variances = {(m, m): member.posterior.variance for m, member in enumerate(members)}
-    coupling = _invert(covariance | variances, len(members))
-    potentials = []
-    for m, (extrinsic, posterior, _) in enumerate(members):
+    inverse = _invert(covariance | variances, len(members))
+    potentials, coupling = [], {}
+    for m, (extrinsic, (mean, variance), _) in enumerate(members):
         others = [n for n in range(len(members)) if n != m]
-        overlap = add((_entry(coupling, m, n) * _entry(covariance, n, m)).real for n in others)
-        extra = -overlap / posterior.variance
-        pull = add(_entry(coupling, m, n) * members[n].posterior.mean for n in others)
-        potentials.append(
-            Potential(extrinsic.shift + extra * posterior.mean + pull, extrinsic.precision + extra)
-        )
+        row = {n: _entry(inverse, m, n) * variance for n in others}
+        overlap = add((_entry(inverse, m, n) * _entry(covariance, n, m)).real for n in others)
+        pull = add(row[n] * members[n].posterior.mean for n in others)
+        shift = _quotient(extrinsic.shift * variance - overlap * mean + pull, variance)
+        potentials.append(Potential(shift, (extrinsic.precision * variance - overlap) / variance))
+        coupling |= {(m, n): _quotient(row[n], variance) for n in others if n > m}
     return potentials, coupling
+
+
+def _quotient(x: Array, divisor: Array) -> Array:
+    """XLA stores a quotient. A sum or product it would compute again for every hypothesis."""
+    return lax.complex(x.real / divisor, x.imag / divisor) if jnp.iscomplexobj(x) else x / divisor
 
 
 def _entry(matrix: Triangle, i: int, j: int) -> Array:

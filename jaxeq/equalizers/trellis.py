@@ -1,15 +1,12 @@
 """The exact MAP equalizer: BCJR in the log domain, on Ungerboeck's metric."""
 
-import functools
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxeq import limits
-from jaxeq.arrays import add, floating, logsumexp
+from jaxeq.arrays import floating, largest, logsumexp
 from jaxeq.checks import InputError
 from jaxeq.equalizers.matched import Matched
 from jaxeq.equalizers.messages import Potential, restrict
@@ -54,31 +51,18 @@ def map_equalize(
         branches = (alpha - cost[filled]).reshape(size, states // size, size, lanes)
         arriving = logsumexp(jnp.moveaxis(branches, 2, 0))
         alpha = (arriving + (own + prior)[:, None]).reshape(states, lanes)
-        return alpha - _peak(alpha), arriving
+        return alpha - largest(alpha), arriving
 
     def backward(beta: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         filled, own, prior, arriving = inputs
         beta = beta.reshape(size, states // size, lanes)
-        paths = jnp.moveaxis(arriving + beta, 1, 0)
-        peak = _peak(paths)
-        extrinsic = own + peak + jnp.log(_fold(add, jnp.exp(paths - peak)))
+        extrinsic = own + logsumexp(jnp.moveaxis(arriving + beta, 1, 0))
         ahead = jnp.repeat(beta + (own + prior)[:, None], size, 1)
         beta = logsumexp(ahead - cost[filled])
-        return beta - _peak(beta), extrinsic
+        return beta - largest(beta), extrinsic
 
     filled = jnp.minimum(jnp.arange(alone.shape[1]), memory)
     inputs = filled, alone.swapaxes(0, 1), log_prior.swapaxes(0, 1)
     flat = jnp.zeros((states, lanes), alone.dtype)
     _, arriving = lax.scan(forward, flat, inputs)
     return lax.scan(backward, flat, (*inputs, arriving), reverse=True)[1].swapaxes(0, 1)
-
-
-def _peak(x: Float[Array, "n ..."]) -> Float[Array, "..."]:
-    return _fold(lambda terms: functools.reduce(jnp.maximum, terms), lax.stop_gradient(x))
-
-
-def _fold(combine: Callable[[Array], Array], x: Float[Array, "n ..."]) -> Float[Array, "..."]:
-    """Reduce a first axis of length 2^m, sixteen slices at a time, so the scan stays one kernel."""
-    while len(x) > 16:
-        x = combine(x.reshape(16, -1, *x.shape[1:]))
-    return combine(x)

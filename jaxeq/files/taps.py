@@ -13,7 +13,7 @@ from jaxeq.checks import InputError
 from jaxeq.files.binary import SUFFIXES, read_array
 from jaxeq.files.table import Table, parse_table
 from jaxeq.files.text import naming, read_text
-from jaxeq.link.channel import checked_taps
+from jaxeq.link.channel import tidy_taps
 
 _INDEX = {"index", "idx", "lag", "delay", "time"}
 _REAL = {"real", "re", "realteil", "inphase"}
@@ -34,14 +34,6 @@ def read_taps(path: str | os.PathLike[str]) -> Inexact[np.ndarray, " taps"]:
                 f"{limits.TAPS} taps"
             )
         return tidy_taps((array.toarray() if scipy.sparse.issparse(array) else array).ravel())
-
-
-def tidy_taps(taps: object) -> Inexact[np.ndarray, " taps"]:
-    """A checked vector, which is real unless a tap has an imaginary part."""
-    array = checked_taps(taps).astype(complex)
-    if array.ndim != 1:
-        raise InputError(f"a channel's taps are one list of numbers, not shape {array.shape}")
-    return array if array.imag.any() else array.real
 
 
 def _from_table(table: Table) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
 
 from jaxeq import limits
-from jaxeq.arrays import add, floating
+from jaxeq.arrays import floating
 from jaxeq.checks import InputError, is_traced, numeric, one_of, scalar, whole
 
 PRESETS = {
@@ -46,6 +46,14 @@ def checked_taps(taps: Any) -> Any:
     return array * 1.0
 
 
+def tidy_taps(taps: object) -> Inexact[np.ndarray, " taps"]:
+    """A checked vector, which is real unless a tap has an imaginary part."""
+    array = checked_taps(taps).astype(complex)
+    if array.ndim != 1:
+        raise InputError(f"a channel's taps are one list of numbers, not shape {array.shape}")
+    return array if array.imag.any() else array.real
+
+
 @dataclasses.dataclass(frozen=True)
 class Rayleigh:
     """Block fading: `length` complex Gaussian taps of unit mean energy, new for each frame.
@@ -73,9 +81,16 @@ def unit_noise(
     return floating(jax.random.normal(key, shape, jnp.complex64 if is_complex else jnp.float32))
 
 
-def convolve(
-    symbols: Inexact[Array, " symbols"], taps: Inexact[Array, " taps"]
+def pass_through(
+    symbols: Inexact[Array, " symbols"],
+    taps: Inexact[Array, " taps"],
+    noise: Inexact[Array, " samples"],
 ) -> Inexact[Array, " samples"]:
-    # Not jnp.convolve, which rounds differently for each batch size and is slow on a CPU.
-    memory = len(taps) - 1
-    return add(tap * jnp.pad(symbols, (lag, memory - lag)) for lag, tap in enumerate(taps))
+    """convolve(symbols, taps) + noise. A scan over the taps is the form that XLA vectorises."""
+    padded = jnp.pad(symbols, len(taps) - 1)
+
+    def echo(received: Array, path: tuple[Array, Array]) -> tuple[Array, None]:
+        tap, start = path
+        return received + tap * jax.lax.dynamic_slice_in_dim(padded, start, len(noise)), None
+
+    return jax.lax.scan(echo, noise, (taps, jnp.arange(len(taps))[::-1]))[0]

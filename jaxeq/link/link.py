@@ -12,7 +12,7 @@ from jaxeq import limits
 from jaxeq.arrays import add, floating, rows
 from jaxeq.checks import InputError, numeric, whole, within
 from jaxeq.codes.code import Code
-from jaxeq.link.channel import checked_taps, convolve, unit_noise
+from jaxeq.link.channel import checked_taps, pass_through, unit_noise
 from jaxeq.link.constellation import Constellation, as_constellation, mean_energy, points_of
 
 
@@ -88,10 +88,10 @@ class Link(eqx.Module):
         words = jax.random.bits(bits_key, (-(-self.code.k // 32), 1), jnp.uint32)
         bits = (words >> jnp.arange(32, dtype=jnp.uint32)) & 1
         bits = bits.ravel()[: self.code.k].astype(jnp.int8)
-        # The barrier keeps the interleaver's gather, which does not vectorise, out of what follows.
-        clean = convolve(jax.lax.optimization_barrier(self.transmit(bits)), taps)
-        noise = unit_noise(noise_key, clean.shape, jnp.iscomplexobj(clean))
-        return bits, clean + jnp.sqrt(floating(noise_var)) * noise
+        symbols = self.transmit(bits)
+        is_complex = jnp.iscomplexobj(symbols) or jnp.iscomplexobj(taps)
+        noise = unit_noise(noise_key, (len(symbols) + len(taps) - 1,), is_complex)
+        return bits, pass_through(symbols, taps, jnp.sqrt(floating(noise_var)) * noise)
 
 
 def interleave(link: Link, coded: Shaped[Array, "n *batch"]) -> Shaped[Array, "sent *batch"]:

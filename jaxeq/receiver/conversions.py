@@ -1,13 +1,11 @@
 """From the decoder's discrete messages to Gaussian ones (S5)."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeq.arrays import add, floating
+from jaxeq.arrays import add, floating, largest, summed
 from jaxeq.equalizers.messages import Gaussian, Potential, power
 from jaxeq.link.constellation import Constellation, mean_energy, points_of
 
@@ -27,11 +25,12 @@ def direct(
     With `tied`, the lanes are two rails that share a variance, as in a proper complex Gaussian.
     """
     points = floating(points_of(alphabet))[:, None, None]
-    peak = lax.stop_gradient(functools.reduce(jnp.maximum, log_weight))
-    weight = jnp.exp(log_weight - peak)
-    scale = 1 / add(weight)
-    mean = add(weight * points) * scale
-    variance = add(weight * power(points - mean)) * scale / (2 if alphabet.is_complex else 1)
+    weight = jnp.exp(log_weight - largest(log_weight))
+    scale = 1 / summed(weight)
+    mean = summed(weight * points.real) * scale
+    if alphabet.is_complex:  # in real arithmetic, which vectorises
+        mean = lax.complex(mean, summed(weight * points.imag) * scale)
+    variance = summed(weight * power(points - mean)) * scale / (2 if alphabet.is_complex else 1)
     if tied:
         variance = jnp.tile(add(jnp.split(variance, 2, -1)) / 2, 2)
     return Gaussian(mean, jnp.maximum(variance, _MIN_VARIANCE * mean_energy(alphabet)))

@@ -26,7 +26,13 @@ from jaxeq.simulation.source import Source
 from jaxeq.simulation.specs import Channel, code_label, fingerprint, parse_channel, parse_code
 
 PAPER_RECEIVERS = ("bp-ga", "bp-ep", "bp-pga", "bp-ep-pga", "map", "awgn")
-_USUAL = {"channels": ("proakis_c",), "modulation": ("bpsk",), "code": "23,35", "iterations": 30}
+_USUAL = {
+    "channels": ("proakis_c",),
+    "modulation": ("bpsk",),
+    "code": "23,35",
+    "iterations": 30,
+    "ebn0": "3:0.5:7",
+}
 _CPU_LANES = 16
 _CPU_BYTES = 2**28
 _ACCELERATOR_LANES = 2048

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxeq import limits
 from jaxeq.checks import InputError, one_of, scalar, whole
+from jaxeq.files.table import parse_number
 from jaxeq.files.text import UNDECODED, check_version, naming, read_text
 from jaxeq.link.constellation import Constellation, as_constellation
 from jaxeq.receiver.conversions import EP_RULES
@@ -47,7 +48,7 @@ class Experiment:
     info_bits: int | None = None
     csi_error: float = 0.0
     normalize: bool = True
-    ebn0: Any = "3:0.5:7"
+    ebn0: Any = None
 
     receivers: Any = None
     iterations: int | None = None
@@ -144,6 +145,11 @@ def _channels(key: str, value: Any) -> tuple[Any, ...]:
     items = _listed(key, value)
     if all(isinstance(item, numbers.Number) or getattr(item, "ndim", 1) == 0 for item in items):
         return (items,)  # one channel's taps
+    if all(
+        isinstance(item, str) and "," not in item and parse_number(item) is not None
+        for item in items
+    ):
+        return (",".join(items),)  # the same, typed with spaces
     return tuple(items)
 
 

@@ -13,8 +13,7 @@ from jaxeq.arrays import add, floating
 from jaxeq.checks import scalar, whole
 from jaxeq.equalizers.lags import LagRule
 from jaxeq.equalizers.messages import power
-from jaxeq.files.taps import tidy_taps
-from jaxeq.link.channel import Rayleigh, unit_noise
+from jaxeq.link.channel import Rayleigh, tidy_taps, unit_noise
 from jaxeq.link.link import Link
 from jaxeq.receiver.observation import Samples, check_range
 from jaxeq.receiver.turbo import Receiver, planned_rule

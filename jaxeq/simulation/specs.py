@@ -19,8 +19,8 @@ from jaxeq.codes.punctured import Punctured
 from jaxeq.codes.regular import regular_parity_check
 from jaxeq.files.parity_check import read_parity_check
 from jaxeq.files.table import parse_number
-from jaxeq.files.taps import read_taps, tidy_taps
-from jaxeq.link.channel import PRESETS, Rayleigh, unit_energy
+from jaxeq.files.taps import read_taps
+from jaxeq.link.channel import PRESETS, Rayleigh, tidy_taps, unit_energy
 
 INFO_BITS = 2048
 _DECAY_DB = 3.0

@@ -1,17 +1,35 @@
-"""Whether tuning helped: two receivers on the same fresh frames."""
+"""Measuring receivers around tuning: where to train, and whether it helped."""
 
+import bisect
 import concurrent.futures
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxeq.checks import InputError
 from jaxeq.receiver.turbo import Receiver, frame_bytes
 from jaxeq.simulation.curves import choose_lanes, job_of
 from jaxeq.simulation.lanes import FRAMES_A_LANE, Outcome, simulate
 from jaxeq.simulation.ledger import measures
 from jaxeq.simulation.source import Source
 from jaxeq.simulation.tally import tally_of
+
+_WATERFALL_BER = 1e-2
+_LEVELS = np.arange(-10, 54, 0.25).tolist()
+
+
+def find_waterfall(receiver: Receiver, source: Source) -> float:
+    """Roughly the Eb/N0 at which the BER falls to 1e-2, by bisection."""
+
+    def is_past(ebn0_db: float) -> bool:
+        errors = _decode(receiver, source, ebn0_db, 64, early_stop=True).errors[:, -1]
+        return errors.mean() < _WATERFALL_BER * receiver.link.code.k
+
+    first = bisect.bisect_left(_LEVELS, True, key=is_past)
+    if first == len(_LEVELS):
+        raise InputError("found no waterfall for this receiver: give --ebn0")
+    return _LEVELS[first]
 
 
 def compare(
@@ -21,17 +39,10 @@ def compare(
     devices = jax.local_devices()
 
     def measure(receiver: Receiver, device: Any) -> tuple[dict[str, Any], np.ndarray]:
-        job = job_of(receiver, source, early_stop)
         with jax.default_device(device):
-            lanes = choose_lanes(frame_bytes(receiver, job.rule, source.template()))
-            run = FRAMES_A_LANE * lanes
-            parts = [
-                simulate(job, ebn0_db, first, min(run, frames - first), lanes)
-                for first in range(0, frames, run)
-            ]
-        outcome = Outcome(*map(np.concatenate, zip(*parts)))
+            outcome = _decode(receiver, source, ebn0_db, frames, early_stop)
         rates = measures(tally_of(*outcome), receiver.link.code.k)
-        return rates | {"pga_size": job.rule.size}, outcome.errors[:, -1]
+        return rates | {"pga_size": source.rule_for(receiver).size}, outcome.errors[:, -1]
 
     with concurrent.futures.ThreadPoolExecutor(2) as threads:
         (old, old_errors), (new, new_errors) = threads.map(
@@ -43,3 +54,15 @@ def compare(
         "better" if gain.mean() > margin else "worse" if gain.mean() < -margin else "unchanged"
     )
     return {"ebn0_db": ebn0_db, "frames": frames, "before": old, "after": new, "verdict": verdict}
+
+
+def _decode(
+    receiver: Receiver, source: Source, ebn0_db: float, frames: int, early_stop: bool
+) -> Outcome:
+    job = job_of(receiver, source, early_stop)
+    lanes = choose_lanes(frame_bytes(receiver, job.rule, source.template()))
+    run = FRAMES_A_LANE * lanes
+    parts = [
+        simulate(job, ebn0_db, at, min(run, frames - at), lanes) for at in range(0, frames, run)
+    ]
+    return Outcome(*map(np.concatenate, zip(*parts)))
