@@ -109,22 +109,15 @@ def proakis_a() -> None:
 
 
 def taps() -> None:
-    windows = {length: np.hanning(length + 2)[1:-1] for length in (5, 11, 16, 32, 64)}
-    race(
-        {
-            f"{n} taps": ours("bp-ep-pga", 10, 1, channels=h, iterations=5)
-            for n, h in windows.items()
-        }
-    )
+    batches = {5: 8, 11: 4, 16: 3, 32: 1, 64: 1}
+    links = {n: {"channels": np.hanning(n + 2)[1:-1], "iterations": 10} for n in batches}
+    race({f"{n} taps": ours("bp-ep-pga", 10, batches[n], **links[n]) for n in batches}, rounds=3)
 
 
 def frame_length() -> None:
-    sizes = {2048: 10, 20480: 1}
+    batches = {2048: 10, 20480: 2}
     race(
-        {
-            f"{k} bits": ours("bp-ep-pga", 4.5, n, info_bits=k, iterations=10)
-            for k, n in sizes.items()
-        }
+        {f"{k} bits": ours("bp-ep-pga", 4.5, n, info_bits=k) for k, n in batches.items()}, rounds=3
     )
 
 
@@ -180,4 +173,5 @@ if __name__ == "__main__":
     print(f"Python {sys.version.split()[0]}, jax {jax.__version__}")
     for case in sys.argv[1:] or CASES:
         print(f"\n{case}", flush=True)
+        jax.clear_caches()
         CASES[case]()

@@ -39,7 +39,7 @@ def total(x: Inexact[Array, "n ..."]) -> Inexact[Array, "..."]:
 
     XLA hands a large reduction to a library, and the scan then stops being one kernel.
     """
-    return x.sum(0) if x.size < 4096 else add(x)
+    return x.sum(0) if x.size < 4096 else summed(x)
 
 
 def _fold(combine: Callable[[Array, Array], Array], x: Shaped[Array, "n ..."]) -> Array:

@@ -137,7 +137,8 @@ def connect(address: str) -> Iterator[Any]:
         ) from None
     if not re.fullmatch(r"(\w+://)?\S+:\d+", address):
         raise InputError(f"scheduler address {address!r}: write tcp://HOST:PORT")
-    for name in ("distributed", "tornado", "asyncio"):  # they log tracebacks
+    # They log tracebacks.
+    for name in ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
