@@ -99,7 +99,8 @@ def joint_extrinsic(
     """
     variances = {(m, m): member.posterior.variance for m, member in enumerate(members)}
     inverse = _invert(covariance | variances, len(members))
-    potentials, coupling = [], {}
+    potentials = []
+    coupling: Triangle = {}
     for m, (extrinsic, (mean, variance), _) in enumerate(members):
         others = [n for n in range(len(members)) if n != m]
         row = {n: _entry(inverse, m, n) * variance for n in others}
