@@ -8,7 +8,7 @@ run: $(VENV)/.run
 	$(BIN)/python -m jaxeq.sweep --channels proakis_c $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -67,7 +67,7 @@ def _mat(data: bytes, names: tuple[str, ...]) -> Any:
     shape, kind = next(entry[1:] for entry in listed if entry[0] == name)
     # A sparse logical matrix is listed as logical, so only its sides can be checked.
     _check_unpacked(max(shape) * 8 if kind in ("sparse", "logical") else math.prod(shape))
-    return scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name]
+    return scipy.io.loadmat(io.BytesIO(data), variable_names=[name], spmatrix=False)[name]
 
 
 def _pick(shapes: dict[str, tuple[int, ...]], names: tuple[str, ...]) -> str:
