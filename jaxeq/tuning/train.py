@@ -84,10 +84,11 @@ def tune_receiver(
     free = project({name: getattr(receiver, name) for name in names})
     state, history = solver.init(free), []
     devices = jax.local_devices()
+    temperatures = np.geomspace(*_TEMPERATURES, steps)
 
     def evaluate(free: Free, step: int) -> tuple[tuple[Array, Array], Free]:
         """Loss, BER and gradient on a step's frames."""
-        temperature = np.geomspace(*_TEMPERATURES, steps)[step : step + 1].reshape(())
+        temperature = np.array(temperatures[step])
         shards = np.split(step * frames + np.arange(frames), range(_SHARD, frames, _SHARD))
 
         def shard(index: int) -> Any:
