@@ -1,11 +1,12 @@
 """What the shortcuts cost, how often the intervals cover, and what tuning gains.
 
-usage: python benchmarks/accuracy.py [shortcuts] [coverage] [tuning] [sums]
+usage: python benchmarks/accuracy.py [shortcuts] [coverage] [tuning] [sums] [passes]
 """
 
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 from links import job_on
 
@@ -20,8 +21,10 @@ from jaxeq.runtime.xla import enable_x64
 BITS = 2048
 
 
-def frames(ebn0: float, thousands: int, early_stop: bool = True, lanes: int = 16) -> Outcome:
-    (curve,) = Grid(jaxeq.Experiment(early_stop=early_stop)).curves(("bp-ep-pga",))
+def frames(
+    ebn0: float, thousands: int, early_stop: bool = True, lanes: int = 16, clip: float | None = None
+) -> Outcome:
+    (curve,) = Grid(jaxeq.Experiment(early_stop=early_stop, clip=clip)).curves(("bp-ep-pga",))
     parts = [simulate(curve.job, ebn0, 1000 * i, 1000, lanes) for i in range(thousands)]
     return Outcome(*map(np.concatenate, zip(*parts)))
 
@@ -29,13 +32,13 @@ def frames(ebn0: float, thousands: int, early_stop: bool = True, lanes: int = 16
 def shortcuts() -> None:
     """The same frames with all iterations, with early stopping, and with it in windows or float64.
 
-    In float64 the decoder clips its input at ±128, not ±15.
+    In float64 the decoder's input is clipped at ±128, not ±15.
     """
     rows = []
     for ebn0 in (4.0, 4.5, 5.0, 5.5):
         outcomes = [frames(ebn0, 1, early_stop=False), frames(ebn0, 1), frames(ebn0, 1, lanes=1)]
         with enable_x64(True):
-            outcomes.append(frames(ebn0, 1))
+            outcomes.append(frames(ebn0, 1, clip=128))
         rates = [outcome.errors[:, -1] / BITS for outcome in outcomes]
         error = rates[0].std() / np.sqrt(len(rates[0]))
         cells = (f"{rate.mean():.3e}" for rate in rates)
@@ -67,6 +70,21 @@ def coverage(trials: int = 2000) -> None:
             cells.append(f"{covered / trials:.1%}")
         rows.append((ebn0, f"{np.mean(errors[:, 1] > BITS / 20):.2g}", *cells))
     print_table(("Eb/N0", "frames in bursts", "100 errors or 4000", "10 errors or 1000"), rows)
+
+
+def passes() -> None:
+    """The BER of `equalize` alone, on the same 131,072 bits, against its number of passes."""
+    taps = jaxeq.read_taps(Path(__file__).parents[1] / "tests" / "data" / "inputs" / "fibre.txt")
+    link, noise_var = jaxeq.Link(jaxeq.Uncoded(8192), interleaver=range(8192)), 0.016
+    keys = jax.random.split(jax.random.key(0), 16)
+    bits, received = jax.vmap(lambda key: link.send(key, taps, noise_var), out_axes=-1)(keys)
+    counts = {"ga": (1, 10), "pga": (1, 10), "shortened": (1, 5, 10, 20), "map": (1,)}
+    rows = []
+    for method in counts:
+        for count in counts[method]:
+            llr = jaxeq.equalize(received, taps, noise_var, method=method, iterations=count)
+            rows.append((method, count, f"{((llr < 0) != bits).mean():.1e}"))
+    print_table(("method", "passes", "BER"), rows)
 
 
 def tuning() -> None:
@@ -109,7 +127,13 @@ def sums() -> None:
 
 
 if __name__ == "__main__":
-    cases = {"shortcuts": shortcuts, "coverage": coverage, "tuning": tuning, "sums": sums}
+    cases = {
+        "shortcuts": shortcuts,
+        "coverage": coverage,
+        "tuning": tuning,
+        "sums": sums,
+        "passes": passes,
+    }
     if set(sys.argv[1:]) - cases.keys():
         sys.exit(__doc__)
     jaxeq.configure()

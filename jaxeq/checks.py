@@ -48,6 +48,11 @@ def warn(message: str) -> None:
     warnings.warn(_subject.get() + message, InputWarning, stacklevel=level)
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """Python has a type for that, and XLA only a code in its message."""
+    return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
+
+
 def is_traced(value: object) -> bool:
     """Whether `value` is hidden by jit, vmap or grad, so that only its shape can be checked."""
     jax = sys.modules.get("jax")  # flags are checked before it is imported
@@ -129,4 +134,9 @@ def soft_values(what: str, value: object) -> "AnyArray":
         )
     if array.dtype.kind == "c" or (not is_traced(array) and np.isnan(array).any()):
         raise InputError(f"{what} holds NaN or complex values: give real LLRs, 0 where unknown")
+    if not is_traced(array) and np.isin(array, (0, 1)).all() and 0 < array.sum() < array.size:
+        warn(
+            f"{what} holds only 0 and 1, which looks like hard bits. It is read as LLRs, "
+            "log P(0)/P(1): for bits b that are nearly sure, give 10 * (1 - 2 * b)"
+        )
     return array

@@ -14,6 +14,11 @@ from jaxeq import limits
 from jaxeq.arrays import AnyArray, floating
 from jaxeq.checks import InputError, is_traced, numeric, soft_values, whole
 from jaxeq.lanes import over_frames
+from jaxeq.runtime.xla import compiled
+
+# The most that a built-in decoder takes from an equalizer, whose LLRs are approximate and grow with
+# the SNR. Each check's own message is no larger, so a few of them can correct any one bit.
+TRUSTED_LLR = 15.0
 
 
 class Decoded(NamedTuple):
@@ -50,14 +55,12 @@ class Code(eqx.Module):
         given = _frames_of("bits", numeric("bits", bits), self.k)
         if not is_traced(given) and not np.isin(given, (0, 1)).all():
             raise InputError("bits must be 0 or 1")
-        coded = self.encode_lanes(jnp.asarray(given, jnp.int8).reshape(self.k, -1))
+        coded = self.encode_lanes(jnp.asarray(given.reshape(self.k, -1), jnp.int8))
         return coded.reshape(self.n, *given.shape[1:])
 
     def decode(self, llr: ArrayLike) -> Decoded:
         """Decode channel LLRs shaped (n, *batch)."""
-        given = _frames_of("llr", soft_values("llr", llr), self.n)
-        decoded = _decode_lanes(self, floating(given).reshape(self.n, -1))
-        return jax.tree.map(lambda x: x.reshape(x.shape[:-1] + given.shape[1:]), decoded)
+        return _decode(self, _frames_of("llr", soft_values("llr", llr), self.n))
 
     def __str__(self) -> str:
         return f"k = {self.k}, n = {self.n}, rate {self.k / self.n:.3g}"
@@ -66,10 +69,16 @@ class Code(eqx.Module):
         """About how many numbers decoding one frame holds at once. It sizes the batches."""
         return 8 * self.n
 
+    def trusted_llr(self) -> float | None:
+        """The bound on its input within a receiver that has no `clip`. This is not public."""
+        return None
 
-@eqx.filter_jit
-def _decode_lanes(code: Code, llr: Float[Array, "n lanes"]) -> Decoded:
-    return over_frames(lambda code, llr: code.decode_lanes(llr), code, llr)
+
+@compiled
+def _decode(code: Code, llr: Float[AnyArray, "n *batch"]) -> Decoded:
+    lanes = floating(llr).reshape(code.n, -1)
+    decoded = over_frames(lambda code, llr: code.decode_lanes(llr), code, lanes)
+    return jax.tree.map(lambda x: x.reshape(x.shape[:-1] + llr.shape[1:]), decoded)
 
 
 def _frames_of(what: str, array: AnyArray, length: int) -> AnyArray:

@@ -12,9 +12,10 @@ from jaxeq import limits
 from jaxeq.arrays import add, rows
 from jaxeq.checks import InputError, whole
 from jaxeq.codes.bcjr import Trellis, bcjr, reach_of
-from jaxeq.codes.code import Code, Decoded
+from jaxeq.codes.code import TRUSTED_LLR, Code, Decoded
 from jaxeq.codes.generators import read_generators
 from jaxeq.codes.terminations import termination_name
+from jaxeq.runtime.xla import compiled
 
 _EXACT_STEPS = 4096  # tail-biting tries every start state while states × bits is at most this
 
@@ -56,6 +57,7 @@ class ConvolutionalCode(Code):
         if recursive and is_circular:
             _circulation_states(self.generators[0], self.k)  # refuses a length that has none
 
+    @compiled
     def encode_lanes(self, bits: Int[Array, "k lanes"]) -> Int[Array, "n lanes"]:
         memory, steps = self._memory, self.n // len(self.generators)
         entering = self._feed_back(bits) if self._recursive else bits
@@ -80,6 +82,9 @@ class ConvolutionalCode(Code):
         ending = {"zero": "zero-terminated", "none": "unterminated"}.get(self._termination)
         kind = "recursive, " * self._recursive + (ending or self._termination)
         return f"{super().__str__()}, {2**self._memory} states, {kind}"
+
+    def trusted_llr(self) -> float:
+        return TRUSTED_LLR
 
     def working_values(self) -> int:
         first, _, wrap = self._ends()

@@ -17,8 +17,9 @@ from numpy.typing import ArrayLike
 from jaxeq import limits
 from jaxeq.arrays import AnyArray, add, count_rows, parts, product, rows
 from jaxeq.checks import InputError, numeric, whole
-from jaxeq.codes.code import Code, Decoded
+from jaxeq.codes.code import TRUSTED_LLR, Code, Decoded
 from jaxeq.codes.gf2 import Encoder, solve_checks
+from jaxeq.runtime.xla import compiled
 
 Matrix: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
 _SURE_LLR = 35.0  # beyond this, a bit is certain whatever one check says
@@ -58,6 +59,7 @@ class LDPCCode(Code):
             edges[bit].append(edge)
         self._edges_of_bit = _padded(edges[:-1], self._bits_of_check.size)
 
+    @compiled
     def encode_lanes(self, bits: Int[Array, "k lanes"]) -> Int[Array, "n lanes"]:
         return self._encoder(bits)
 
@@ -93,6 +95,9 @@ class LDPCCode(Code):
 
     def __str__(self) -> str:
         return f"{super().__str__()}, LDPC with {self._bits_of_check.shape[1]} checks"
+
+    def trusted_llr(self) -> float:
+        return TRUSTED_LLR
 
     def working_values(self) -> int:
         return 3 * self._bits_of_check.size + 6 * self.n

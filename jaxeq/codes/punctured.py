@@ -60,3 +60,6 @@ class Punctured(Code):
 
     def working_values(self) -> int:
         return self.code.working_values()
+
+    def trusted_llr(self) -> float | None:
+        return self.code.trusted_llr()

@@ -1,5 +1,7 @@
 """A first estimate of the channel from the known symbols, and EM on the smoother's belief."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +39,22 @@ class Estimator(eqx.Module):
 
         So a sample is of use even if the channel is longer than a run of pilots.
         """
+        solution, noise_var = dataclasses.replace(self, tracks=False).fit_known(
+            link, received, None
+        )
+        rows = link.symbols + self.length - 1
+        if self.tracks:
+            # From no taps at all, the pilots would look like a channel that comes and goes.
+            solution = solution._replace(taps=jnp.repeat(solution.taps, -(-rows // BLOCK), 0))
+            if link.layout.known_until > link.layout.lead:  # a preamble alone shows no change
+                solution, noise_var = self.fit_known(link, received, (solution, noise_var))
+        noise_var += mean_energy(link.constellation) * solution.variance.sum(0)
+        return Samples(floating(received), self._by_sample(solution.taps, rows), noise_var)
+
+    def fit_known(
+        self, link: Link, received: AnyArray, start: tuple[Solution, Array] | None
+    ) -> tuple[Solution, Array]:
+        """The taps and the noise variance that fit the known symbols, in a few rounds."""
         layout, energy = link.layout, mean_energy(link.constellation)
         whole, usable, level = self._frame(link, received)
         reach = len(whole) if self.tracks else layout.known_until + self.length - 1
@@ -60,12 +78,11 @@ class Estimator(eqx.Module):
             noise_var = summed(shares**2 * errors) / (total * spare)
             return (solution, jnp.clip(noise_var, _QUIETEST * level, level)), None
 
-        shape = (-(-reach // BLOCK) if self.tracks else 1, self.length, len(level))
-        vague = jnp.broadcast_to(level / energy / self.length, shape[1:])
-        start = Solution(jnp.zeros(shape, complex if self.is_complex else float), vague, 0 * level)
-        (solution, noise_var), _ = lax.scan(improve, (start, level / 4), length=_TRAINING_ROUNDS)
-        taps = self._by_sample(solution.taps, len(whole))
-        return Samples(floating(received), taps, noise_var + energy * solution.variance.sum(0))
+        if start is None:
+            vague = jnp.broadcast_to(level / energy / self.length, (self.length, len(level)))
+            no_taps = jnp.zeros((1, *vague.shape), complex if self.is_complex else float)
+            start = Solution(no_taps, vague, 0 * level), level / 4
+        return lax.scan(improve, start, length=_TRAINING_ROUNDS)[0]
 
     def update(self, link: Link, last: Samples, observed: Observation, belief: Belief) -> Samples:
         """One step of EM. The belief's means alone, without its covariances, would do harm."""
@@ -93,7 +110,8 @@ class Estimator(eqx.Module):
         samples = resized(floating(received), len(usable))
         if link.is_complex or self.is_complex:
             samples = samples.astype(complex)
-        return samples, usable, summed(usable * power(samples)) / usable.sum() + 1e-12
+        level = summed(usable * power(samples)) / usable.sum()
+        return samples, usable, jnp.where(level == 0, 1, level)
 
     def _solve(self, inputs: tuple[Array, ...], taps: Array, power: Array, gap: int) -> Solution:
         """`gap` is the longest run of symbols that tell nothing."""
@@ -109,10 +127,10 @@ class Estimator(eqx.Module):
     def _by_sample(
         self, taps: Inexact[Array, "blocks taps lanes"], samples: int
     ) -> Inexact[Array, "#samples taps lanes"]:
-        """A block's taps are those of its middle."""
+        """Straight lines through the middles of the blocks, which go on at the frame's ends."""
         if not self.tracks:
             return taps
-        knots = jnp.pad(taps, ((1, 1), (0, 0), (0, 0)), "edge")
+        knots = jnp.pad(taps, ((1, 1), (0, 0), (0, 0)), "reflect", reflect_type="odd")
         return interpolate(knots, BLOCK)[BLOCK // 2 : BLOCK // 2 + samples]
 
     def _errors(self, samples: Array, symbols: Array, taps: Array) -> Float[Array, "samples lanes"]:

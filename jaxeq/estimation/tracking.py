@@ -13,14 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 from jax import lax
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jaxeq.arrays import floating
 from jaxeq.equalizers.messages import power
 from jaxeq.estimation.statistics import Solution, Statistics
+from jaxeq.link.taps import unit_energy
 
 BLOCK = 16  # samples over which the taps count as constant
 _SPREADS = 24  # candidates for the Doppler spread
+# The least of them, in cycles a frame. Much slower fading looks like none, and to assume too much
+# only costs a little noise, where to assume too little loses the frame at any SNR.
+_SLOWEST = 0.2
+# The noise is 1 by design, but a short frame's fit hides it, and would be taken for the channel.
+_LEAST_NOISE = 1.5
+_SHORTEST_PERIOD = 64  # of the process, in blocks. It must not tie a frame's end to its start
 _STRONG = 2  # directions that choose it
 _ACCURACY, _ROUNDS = 0.2, 150  # of conjugate gradients: in deviations of the noise, and at most
 _FAINT = 0.25  # a direction's power is at least this share of what noise alone would show
@@ -43,10 +50,11 @@ def _track_lane(gram: Array, output: Array, taps: Array, fastest: float) -> Solu
     whitening = jnp.linalg.inv(root).conj().T
     unexplained = output - (gram * taps[:, None]).sum(2)
     measured = lax.stop_gradient(taps @ root.conj() + unexplained @ whitening.conj())
-    spread, strengths, directions = _learn_prior(measured, fastest)
+    spreads = np.geomspace(min(_SLOWEST / blocks, fastest), fastest, _SPREADS)
+    best, strengths, directions = _learn_prior(measured, spreads)
 
-    size = scipy.fft.next_fast_len(2 * blocks)  # or the frame's end would be tied to its start
-    prior = _spectrum(size, spread)[:, None] * strengths
+    size = scipy.fft.next_fast_len(max(2 * blocks, _SHORTEST_PERIOD))
+    prior = floating(_spectra(spreads, size))[best, :, None] * strengths
     basis = whitening @ directions
 
     # The unknowns are the taps' spectral lines, scaled so that the system is near the identity.
@@ -68,19 +76,18 @@ def _track_lane(gram: Array, output: Array, taps: Array, fastest: float) -> Solu
 
 
 def _learn_prior(
-    measured: Complex[Array, "blocks taps"], fastest: float
-) -> tuple[Float[Array, ""], Float[Array, " taps"], Complex[Array, "taps taps"]]:
-    """The Doppler spread, and the eigenvalues and eigenvectors of the covariance between taps."""
+    measured: Complex[Array, "blocks taps"], spreads: Float[np.ndarray, " spreads"]
+) -> tuple[Int[Array, ""], Float[Array, " taps"], Complex[Array, "taps taps"]]:
+    """The likeliest spread's index, and the eigenvalues and eigenvectors of the taps' covariance."""
     blocks = len(measured)
     strengths, directions = jnp.linalg.eigh(measured.T @ measured.conj() / blocks)
-    taper = np.hanning(blocks + 2)[1:-1, None]
-    tapered = measured @ directions.conj() * floating(taper / np.linalg.norm(taper))
+    taper = unit_energy(np.hanning(blocks + 2)[1:-1])
+    tapered = measured @ directions.conj() * floating(taper)[:, None]
     periodogram = power(jnp.fft.fft(tapered, axis=0))
-    noise = jnp.median(periodogram) / np.log(2) + 1e-20
+    noise = jnp.maximum(jnp.median(periodogram) / np.log(2), _LEAST_NOISE)
 
-    # Whittle's likelihood of each spread, widened by the taper's own.
-    candidates = floating(np.geomspace(min(0.1 / blocks, fastest), fastest, _SPREADS))
-    shapes = jax.vmap(lambda x: _spectrum(blocks, jnp.hypot(x, 0.6 / blocks)))(candidates)
+    # Whittle's likelihood of each spread.
+    shapes = floating(_mean_periodograms(spreads, taper))
     strong = jnp.maximum(strengths[-_STRONG:] - noise, noise / blocks)
     expected = noise + shapes[..., None] * strong
     best = jnp.argmin((jnp.log(expected) + periodogram[:, -_STRONG:] / expected).sum((1, 2)))
@@ -90,10 +97,28 @@ def _learn_prior(
     lines = jnp.fft.fft(measured, axis=0, norm="ortho")
     strengths, directions = jnp.linalg.eigh(lines.T * band @ lines.conj() / blocks)
     leaked = noise * band.mean()
-    return candidates[best], jnp.maximum(strengths - leaked, _FAINT * leaked), directions
+    return best, jnp.maximum(strengths - leaked, _FAINT * leaked), directions
 
 
-def _spectrum(size: int, spread: Float[Array, ""]) -> Float[Array, " size"]:
-    """A Gaussian over the FFT's frequencies, with mean 1."""
-    shape = jnp.exp(-((floating(np.fft.fftfreq(size)) / spread) ** 2) / 2)
-    return shape / shape.mean()
+def _mean_periodograms(
+    spreads: Float[np.ndarray, " spreads"], taper: Float[np.ndarray, " blocks"]
+) -> Float[np.ndarray, "spreads blocks"]:
+    """What a path of unit power shows through the taper, with all its leakage.
+
+    At a high SNR the leakage stands above the noise, and would be taken for fast fading.
+    """
+    blocks = len(taper)
+    overlap = np.fft.irfft(abs(np.fft.rfft(taper, 2 * blocks)) ** 2)[:blocks]
+    correlation = overlap * np.exp(-2 * (np.pi * spreads[:, None] * np.arange(blocks)) ** 2)
+    return np.maximum(2 * np.fft.fft(correlation).real - 1, 0)
+
+
+def _spectra(
+    spreads: Float[np.ndarray, " spreads"], size: int
+) -> Float[np.ndarray, "spreads size"]:
+    """A Gaussian over the FFT's frequencies for each spread, with mean 1.
+
+    It is made from a periodic autocorrelation, so that one narrower than a line keeps its variance.
+    """
+    lags = np.cos(2 * np.pi * np.arange(size) / size) - 1
+    return np.maximum(np.fft.fft(np.exp((spreads[:, None] * size) ** 2 * lags)).real, 0)

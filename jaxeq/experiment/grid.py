@@ -33,7 +33,8 @@ from jaxeq.experiment.values import AUTO
 from jaxeq.frames.decoding import Job
 from jaxeq.frames.source import Source
 from jaxeq.link.link import Link
-from jaxeq.receiver.methods import METHODS, PAPER_RECEIVERS
+from jaxeq.receiver.iteration import Loop
+from jaxeq.receiver.methods import METHODS, PAPER_RECEIVERS, TRACKING_REVISIONS
 from jaxeq.receiver.receiver import Receiver, parts_of
 from jaxeq.receiver.setup import check_memory
 from jaxeq.results.labels import Labels, curve_key, digest
@@ -193,11 +194,23 @@ class Grid:
             "ep_rule": conversion.ep_rule if "ep_rule" in conversion.settings else "",
             "clip": receiver.clip,
             "sums": "exact" if job.loop.equalizer.has_exact_sums() else "rounded",
-            "algorithm": METHODS[kind].algorithm if isinstance(kind, str) else kind.version,
+            "algorithm": _algorithm(kind, job.loop),
         }
         if not isinstance(kind, str):
             labels["fingerprint"] = equalizer_fingerprint(kind)
         return Curve(labels, receiver, job)
+
+
+def _algorithm(kind: str | Equalizer, loop: Loop) -> int:
+    """A number that rises whenever any part of the receiver changes its counts."""
+    number = TRACKING_REVISIONS if loop.estimator and loop.estimator.tracks else 0
+    if isinstance(kind, str):
+        return number + METHODS[kind].algorithm
+    # A user's equalizer shares all its other parts with a built-in receiver.
+    (twin,) = (
+        m for m in METHODS.values() if (m.equalizer, m.conversion) == ("ga", kind.conversion)
+    )
+    return number + kind.version + twin.algorithm - 1
 
 
 def _is_reference(kind: str | Equalizer) -> bool:

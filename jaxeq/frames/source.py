@@ -51,7 +51,7 @@ class Source(eqx.Module):
             self.channel = np.ones(1, complex) if flat else channel
         else:
             taps = tidy_taps(channel)
-            check_range("taps", taps)
+            check_range("taps", taps, sets_scale=True)
             self.channel = np.array([np.linalg.norm(taps)], taps.dtype) if flat else taps
         self.csi_error = 0.0 if flat else scalar("csi_error", csi_error, 0, 100)
         self.seed = np.array([whole("seed", seed, 0, 2**32 - 1), stream], np.uint32)

@@ -15,6 +15,7 @@ from jaxeq.link.channel import convolve, unit_noise
 from jaxeq.link.constellation import Constellation, as_constellation, mean_energy, points_of
 from jaxeq.link.layout import Layout, make_layout
 from jaxeq.link.taps import checked_taps
+from jaxeq.runtime.xla import compiled
 
 
 class Link(eqx.Module):
@@ -87,6 +88,7 @@ class Link(eqx.Module):
         """Encode, interleave and map information bits shaped (k, *batch)."""
         return self.modulate(self.code.encode(bits))
 
+    @compiled
     def modulate(self, codeword: Int[Array, "n *batch"]) -> Inexact[Array, "symbols *batch"]:
         width = self.constellation.bits_per_symbol
         coded = interleave(self, codeword).astype(jnp.int32)

@@ -18,7 +18,8 @@ from jaxeq.link.constellation import bits_a_dimension
 from jaxeq.link.link import Link
 from jaxeq.receiver.conversions import Conversion, Pass
 from jaxeq.receiver.demapper import symbol_prior
-from jaxeq.receiver.projection import moments
+from jaxeq.receiver.projection import joint_belief, moments
+from jaxeq.receiver.steps import s1_initialize, s5_direct
 
 _TRUST = 0.7  # the trellis's weight in the moments to match; the rest is the smoother's
 _RESTING = 0.003  # the trellis's variance over the smoother's, under which the steps shrink
@@ -53,12 +54,15 @@ class ChainEP(Conversion[ChainPrior]):
         )
         return {"damping": 1 - np.maximum(first * np.exp(-np.arange(iterations) / life), 1e-4)}
 
-    def start(self, observed: Observation, flat: Gaussian) -> ChainPrior:
+    def start(self, observed: Observation, prior_llr: Array) -> ChainPrior:
+        (_, flat), first = s1_initialize(observed), s5_direct(observed, prior_llr)
         vague = Gaussian(flat.mean, _VAGUE * flat.variance)
-        precision = 1 / flat.variance - 1 / vague.variance
+        variance = jnp.maximum(first.variance, _least_variance(observed.matched, vague))
+        precision = 1 / variance - 1 / vague.variance
         band = jnp.pad(precision[:, None], ((0, 0), (0, observed.sets.sizes[0] - 1), (0, 0)))
-        sites = Matched(band.astype(observed.matched.gram.dtype), precision * flat.mean)
-        return ChainPrior(vague, sites, flat.mean)
+        output = first.mean / variance - vague.mean / vague.variance
+        # Complex symbols have complex covariances, even on real taps.
+        return ChainPrior(vague, Matched(band.astype(output.dtype), output), first.mean)
 
     def refit(self, observed: Observation, prior: ChainPrior) -> ChainPrior:
         whole = with_sites(
@@ -80,7 +84,7 @@ class ChainEP(Conversion[ChainPrior]):
     ) -> ChainPrior:
         (vague, sites, _), belief, message, (cavity, correlation) = last
         alphabet, gaussian, stride = observed.alphabet, belief.posterior, observed.sets.stride
-        discrete = moments(message + symbol_prior(prior_llr, alphabet), alphabet)
+        discrete = moments(joint_belief(message, symbol_prior(prior_llr, alphabet)), alphabet)
 
         # The moments of a mixture of the two beliefs. They are never singular, and they widen
         # where the two disagree. The decoder has changed the variances, and not the correlations.
@@ -93,10 +97,7 @@ class ChainEP(Conversion[ChainPrior]):
             for d in range(1, correlation.shape[1] + 1)
         ]
         variance = _TRUST * discrete.variance + (1 - _TRUST) * gaussian.variance
-        # Its floor must lie far under what the channel gives, or the sites would undo the channel.
-        matched = _capped(observed.matched, vague)
-        surest = _VAGUE / vague.variance + matched.gram[:, 0].real
-        variance += spread * power(apart) + _SUREST / surest
+        variance += spread * power(apart) + _least_variance(observed.matched, vague)
         target = Gaussian(gaussian.mean + _TRUST * apart, variance)
         chain = chain_of(target, jnp.stack(band, 1) if band else correlation, stride)
 
@@ -107,10 +108,11 @@ class ChainEP(Conversion[ChainPrior]):
         # A frame that the trellis is sure of comes to rest. Ever tighter priors would leave the
         # trellis only the band of Q, which is indefinite, and so invent error events. Where it is
         # hardly surer than the smoother, two steps at once are safe.
-        doubt = column_sums(discrete.variance) / column_sums(gaussian.variance)
+        sent = (observed.layout.gain[observed.layout.lead :] != 0)[:, None]  # pilots have no doubt
+        doubt = column_sums(sent * discrete.variance) / column_sums(sent * gaussian.variance)
         pace = jnp.minimum(doubt / _RESTING, 1) + jnp.minimum(doubt, 1) ** 3
         step = jnp.minimum((1 - damping) * pace, 1)
-        step *= _safe_share(matched, sites, step * change.gram, stride)
+        step *= _safe_share(_capped(observed.matched, vague), sites, step * change.gram, stride)
         sites = jax.tree.map(lambda old, more: old + step * more, sites, change)
         return ChainPrior(vague, sites, target.mean)
 
@@ -138,6 +140,11 @@ def _safe_share(
 def _raised(prior: ChainPrior, lift: Float[Array, "time lanes"]) -> ChainPrior:
     gram, output = prior.sites
     return prior._replace(sites=Matched(gram.at[:, 0].add(lift), output + lift * prior.centre))
+
+
+def _least_variance(matched: Matched, vague: Gaussian) -> Float[Array, "time lanes"]:
+    """Far under what the channel gives, or the sites would undo the channel."""
+    return _SUREST / (_VAGUE / vague.variance + _capped(matched, vague).gram[:, 0].real)
 
 
 def _capped(matched: Matched, vague: Gaussian) -> Matched:

@@ -55,8 +55,8 @@ class Conversion(eqx.Module, Generic[Prior]):
         return {}
 
     @abc.abstractmethod
-    def start(self, observed: Observation, flat: Gaussian) -> Prior:
-        """The first prior, given the alphabet's mean and variance."""
+    def start(self, observed: Observation, prior_llr: Float[Array, "bits time lanes"]) -> Prior:
+        """The first prior, from what is known of the bits before any equalization."""
 
     @abc.abstractmethod
     def smooth(
@@ -92,8 +92,8 @@ class Conversion(eqx.Module, Generic[Prior]):
 class Independent(Conversion[Gaussian]):
     """A conversion that gives each symbol a prior of its own."""
 
-    def start(self, observed: Observation, flat: Gaussian) -> Gaussian:
-        return flat
+    def start(self, observed: Observation, prior_llr: Array) -> Gaussian:
+        return s5_direct(observed, prior_llr)
 
     def smooth(
         self, observed: Observation, prior_llr: Array, prior: Gaussian, damping: Array

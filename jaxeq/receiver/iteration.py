@@ -11,7 +11,7 @@ from jaxeq.checks import InputError
 from jaxeq.equalizers.chain import ChainPrior
 from jaxeq.equalizers.equalizer import Equalizer
 from jaxeq.equalizers.messages import Gaussian
-from jaxeq.equalizers.observation import Observation, Samples
+from jaxeq.equalizers.observation import Observation, Samples, to_lanes
 from jaxeq.estimation.estimator import Estimator
 from jaxeq.link.link import Link
 from jaxeq.receiver import steps
@@ -86,14 +86,21 @@ def observe(loop: Loop, samples: Samples) -> Observation:
     return prepare(samples, link.layout, link.constellation, loop.equalizer, tied=tied, band=band)
 
 
-def start(loop: Loop, samples: Samples, observed: Observation) -> State:
-    """S1."""
+def start(
+    loop: Loop,
+    samples: Samples,
+    observed: Observation,
+    sent_llr: Float[Array, "sent frames"] | None = None,
+) -> State:
+    """S1: the state before the first iteration. `sent_llr` has the bits' priors, if any."""
     frames = len(samples.noise_var)
     worst = jnp.full(frames, jnp.iinfo(jnp.int32).max, jnp.int32)
     estimate = samples if loop.estimator and loop.estimator.in_loop else None
     llr = jnp.zeros((loop.link.code.k, frames))
-    prior_llr, flat = steps.s1_initialize(observed)
-    prior = loop.conversion.start(observed, flat)
+    prior_llr = (
+        steps.s1_initialize(observed)[0] if sent_llr is None else to_lanes(sent_llr, observed)
+    )
+    prior = loop.conversion.start(observed, prior_llr)
     return State(jnp.zeros(frames, int), prior_llr, prior, llr, worst, estimate)
 
 

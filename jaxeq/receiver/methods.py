@@ -19,13 +19,15 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "bp-ga": Method("ga", "direct"),
-    "bp-ep": Method("ga", "ep"),
-    "bp-pga": Method("pga", "direct"),
-    "bp-ep-pga": Method("pga", "ep"),
-    "shortened": Method("shortened", "chain", algorithm=2),
+    "bp-ga": Method("ga", "direct", algorithm=2),
+    "bp-ep": Method("ga", "ep", algorithm=2),
+    "bp-pga": Method("pga", "direct", algorithm=2),
+    "bp-ep-pga": Method("pga", "ep", algorithm=2),
+    "shortened": Method("shortened", "chain", algorithm=3),
     "map": Method("map", "direct", is_reference=True),
     "awgn": Method("none", "direct", is_reference=True),
-    "ksep": Method("ga", "ksep", is_reference=True),
+    "ksep": Method("ga", "ksep", is_reference=True, algorithm=2),
 }
+# Added to the algorithm of a receiver that follows fading. Raise it when the estimator's counts do.
+TRACKING_REVISIONS = 1
 PAPER_RECEIVERS = ("bp-ga", "bp-ep", "bp-pga", "bp-ep-pga", "map", "awgn")

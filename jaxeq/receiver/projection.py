@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxeq.arrays import add, floating, largest, parts, stored, summed
+from jaxeq.codes.code import TRUSTED_LLR
 from jaxeq.elementary import exp
 from jaxeq.equalizers.messages import Gaussian, Potential, power
 from jaxeq.link.constellation import Constellation, mean_energy, points_of
@@ -13,7 +14,21 @@ from jaxeq.link.constellation import Constellation, mean_energy, points_of
 # For unit symbol energy. They keep a message neither certain nor flat.
 _MIN_VARIANCE = 1e-6
 _MIN_PRECISION = 1e-3
+_OVER_THE_CAVITY = 1e3  # the precision of a belief that is sure
 _SHRINK = 0.3  # anything from 0 to 0.3 does about as well on 64-QAM
+
+
+def joint_belief(
+    message: Float[Array, "points time lanes"], log_prior: Float[Array, "points time lanes"]
+) -> Float[Array, "points time lanes"]:
+    """The equalizer's message times the decoder's; or the decoder's alone, if they contradict.
+
+    A decoder's LLRs are bounded, and an equalizer's grow with the SNR. So an equalizer that is
+    wrong could outvote any decoder, and would then be told for certain that it was right.
+    `log_prior` must be 0 at its likeliest point.
+    """
+    joint = message + log_prior
+    return jnp.where(largest(message) - largest(joint) > TRUSTED_LLR, log_prior, joint)
 
 
 def moments(log_weight: Float[Array, "points time lanes"], alphabet: Constellation) -> Gaussian:
@@ -36,16 +51,24 @@ def moments(log_weight: Float[Array, "points time lanes"], alphabet: Constellati
 
 
 def direct(
-    log_weight: Float[Array, "points time lanes"], alphabet: Constellation, tied: bool = False
+    log_weight: Float[Array, "points time lanes"],
+    alphabet: Constellation,
+    tied: bool = False,
+    cavity_precision: Float[Array, "time lanes"] | None = None,
 ) -> Gaussian:
     """The Gaussian with those moments, which is never certain.
 
     With `tied`, the lanes are two rails that share a variance, as in a proper complex Gaussian.
+    If a cavity is to be divided out, a belief that is sure stays far surer than that. Otherwise, at
+    a high SNR, little would remain of it, and EP would diverge from the right answer.
     """
     mean, variance = moments(log_weight, alphabet)
     if tied:
         variance = jnp.tile(add(jnp.split(variance, 2, -1)) / 2, 2)
-    return Gaussian(mean, jnp.maximum(variance, _MIN_VARIANCE * mean_energy(alphabet)))
+    least: float | Array = _MIN_VARIANCE * mean_energy(alphabet)
+    if cavity_precision is not None:
+        least = least / (1 + least * _OVER_THE_CAVITY * abs(cavity_precision))
+    return Gaussian(mean, jnp.maximum(variance, least))
 
 
 def expectation_propagation(

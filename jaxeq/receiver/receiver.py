@@ -25,8 +25,9 @@ from jaxeq.receiver.chain_ep import ChainEP
 from jaxeq.receiver.conversions import CONVERSIONS, Conversion
 from jaxeq.receiver.iteration import Loop, Schedule, State, iterate, observe, start
 from jaxeq.receiver.methods import CSI, METHODS
-from jaxeq.receiver.samples import checked_received, checked_samples
+from jaxeq.receiver.samples import check_range, checked_received, checked_samples
 from jaxeq.receiver.setup import check_memory, plan
+from jaxeq.runtime.xla import compiled
 
 _CONVERSIONS = CONVERSIONS | {"chain": ChainEP}
 _CSI_IF_GIVEN = {True: CSI[:1], False: CSI[1:]}
@@ -196,6 +197,7 @@ class Receiver(eqx.Module):
             samples, batch = checked_samples(received, taps, noise_var)
         else:
             values, batch = checked_received(received)
+            check_range("received", values, sets_scale=True)
             samples = self._unknown_channel(values)
         self._check_length(samples, batch, is_given)
         loop = self.planned(samples.taps, estimate=not is_given)
@@ -267,13 +269,18 @@ def parts_of(receiver: str | Equalizer) -> tuple[str, Equalizer, type[Conversion
     return name, receiver, CONVERSIONS[one_of("conversion", receiver.conversion, CONVERSIONS)]
 
 
-@eqx.filter_jit
+@compiled
 def _receive(loop: Loop, samples: Samples, trace: bool) -> tuple[Reception, Samples]:
     return over_frames(functools.partial(receive, trace=trace), loop, samples)
 
 
-def receive(loop: Loop, samples: Samples, trace: bool) -> tuple[Reception, Samples]:
-    """Also the channel that it ended with. An estimator reads only the received samples."""
+def receive(
+    loop: Loop, samples: Samples, trace: bool, sent_llr: Float[Array, "sent frames"] | None = None
+) -> tuple[Reception, Samples]:
+    """Run all iterations. Returns the decisions and the final channel estimate.
+
+    An estimator reads only the received samples. `sent_llr` has the bits' first priors, if any.
+    """
     if loop.estimator:
         samples = loop.estimator.train(loop.link, samples.received)
     observed = observe(loop, samples)
@@ -284,7 +291,7 @@ def receive(loop: Loop, samples: Samples, trace: bool) -> tuple[Reception, Sampl
         state, (equalizer_llr, decoded, _) = iterate(loop, observed, state, now)
         return state, Trace(state.llr, equalizer_llr, decoded.extrinsic) if trace else None
 
-    state = start(loop, samples, observed)
+    state = start(loop, samples, observed, sent_llr)
     state, history = lax.scan(step, state, jax.tree.map(floating, loop.schedule))
     bits = jnp.where(jnp.isnan(state.llr), -1, state.llr < 0).astype(jnp.int8)
     return Reception(bits, state.llr, history), state.estimate or samples

@@ -48,7 +48,7 @@ def checked_samples(
         paths = checked_taps(paths)[None]
     flat = as_lanes("taps", paths.reshape(-1, *paths.shape[2:]), batch)
     noise = as_lanes("noise_var", noise[None] * 1.0, batch)[0]
-    check_range("taps", flat)
+    check_range("taps", flat, sets_scale=True)
     check_range("noise_var", noise)
     return Samples(values, flat.reshape(*paths.shape[:2], -1), noise), batch
 
@@ -70,12 +70,15 @@ def count_symbols(samples: Samples, tail: bool, *, doubt_axes: bool = True) -> i
     return whole("the number of symbols", symbols, 1, limits.FRAME_BITS)
 
 
-def check_range(name: str, array: AnyArray) -> None:
-    """Finite values can still overflow or vanish once they are squared in the working precision."""
+def check_range(name: str, array: AnyArray, *, sets_scale: bool = False) -> None:
+    """Finite values can still overflow or vanish once they are squared in the working precision.
+
+    Only what `sets_scale` must not be tiny: the taps, or the samples that they are learned from.
+    """
     if not is_traced(array):
         largest = float(np.finfo(jnp.result_type(float)).max) ** 0.3
         peak = np.abs(array) ** 0.5 if name == "noise_var" else np.abs(array).max(0)
-        if (peak > largest).any() or (name == "taps" and (peak < 1 / largest).any()):
+        if (peak > largest).any() or (sets_scale and ((peak > 0) & (peak < 1 / largest)).any()):
             raise InputError(
                 f"{name} is too far from unit scale for this precision: multiply received and taps "
                 "by one factor, and noise_var by its square"

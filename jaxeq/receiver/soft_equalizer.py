@@ -1,12 +1,14 @@
-"""One pass of an equalizer, for people who have their own decoder."""
+"""An equalizer alone, for people who have their own decoder."""
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from jaxeq import limits
 from jaxeq.arrays import AnyArray, floating
-from jaxeq.checks import InputError, one_of, soft_values
+from jaxeq.checks import InputError, one_of, soft_values, whole
+from jaxeq.codes.code import Decoded, Uncoded
 from jaxeq.equalizers.equalizer import Equalizer
 from jaxeq.equalizers.lags import lag_rule
 from jaxeq.equalizers.observation import Samples, from_lanes, to_lanes
@@ -14,8 +16,11 @@ from jaxeq.equalizers.outputs import EQUALIZERS
 from jaxeq.lanes import over_frames
 from jaxeq.link.constellation import Constellation, as_constellation
 from jaxeq.link.layout import Layout, plain_layout
+from jaxeq.link.link import Link
 from jaxeq.receiver import steps
 from jaxeq.receiver.demapper import demap, symbol_prior
+from jaxeq.receiver.iteration import Loop
+from jaxeq.receiver.receiver import Receiver, receive
 from jaxeq.receiver.samples import as_lanes, checked_samples, count_symbols
 from jaxeq.receiver.setup import (
     alphabet_size,
@@ -25,9 +30,10 @@ from jaxeq.receiver.setup import (
     prepare,
     symbol_bytes,
 )
-from jaxeq.runtime.xla import precisely
+from jaxeq.runtime.xla import compiled, precisely
 
 _CERTAIN = 1e4  # stands for an infinite LLR
+_ITERATED = {"ga": "bp-ep", "pga": "bp-ep-pga", "shortened": "shortened"}  # the others are exact
 
 
 def equalize(
@@ -41,6 +47,7 @@ def equalize(
     pga_size: int | None = None,
     constellation: str | Constellation = "bpsk",
     tail: bool = True,
+    iterations: int = 1,
 ) -> Float[Array, "bits *batch"]:
     """The extrinsic LLR, log P(0)/P(1), of each bit that was sent.
 
@@ -50,11 +57,16 @@ def equalize(
             (samples, L, *batch) if they change.
         noise_var: E|n|² a sample.
         prior_llr: the decoder's extrinsic LLRs, in the order sent. They may be infinite.
-        method: "ga" (LMMSE), "pga", "shortened", "map" or an `Equalizer`. Its Gaussian priors are
-            the direct conversion.
+        method: "ga" (LMMSE), "pga", "shortened", "map" or an `Equalizer`.
         rho, pga_size: PGA's discrete set; by default the largest of up to 3 symbols that fits.
         tail: False if `received` has N samples, the last L − 1 cut off as by MATLAB's `filter`.
+        iterations: passes of the equalizer. The first takes the Gaussian priors straight from
+            `prior_llr`, and each later one improves them by expectation propagation. On a severe
+            channel, one pass with weak priors makes tens of times the errors of "map", even with
+            "shortened": give that 10 to 20 if no decoder iterates with it. "map" is exact in one.
     """
+    iterations = whole("iterations", iterations, 1, limits.ITERATIONS)
+    iterated = method if isinstance(method, Equalizer) else _ITERATED.get(str(method))
     if not isinstance(method, Equalizer):
         method = EQUALIZERS[one_of("method", method, EQUALIZERS)]
     constellation = as_constellation(constellation)
@@ -76,12 +88,46 @@ def equalize(
             + (": if the channel's tail was cut off, give tail=False" if cut else "")
         )
     prior = as_lanes("prior_llr", prior.clip(-_CERTAIN, _CERTAIN), batch)
-    return one_pass(samples, prior, equalizer, plain_layout(symbols), constellation).reshape(
-        bits, *batch
-    )
+    if iterations == 1 or iterated is None:
+        llr = one_pass(samples, prior, equalizer, plain_layout(symbols), constellation)
+    else:
+        code = Uncoded(whole("the number of bits to iterate on", bits, 1, limits.FRAME_BITS))
+        link = Link(code, constellation, interleaver=np.arange(bits))
+        receiver = Receiver(
+            link, iterated, iterations=iterations, rho=rho, pga_size=pga_size, exact_sums=True
+        )
+        loop = receiver.planned(samples.taps)
+        check_memory(loop.frame_bytes(samples.taps), len(samples.noise_var))
+        llr = _passes(loop, samples, prior)
+    return llr.reshape(bits, *batch)
 
 
-@eqx.filter_jit
+class _FixedPriors(Uncoded):
+    """Stands in for the user's decoder: whatever it is told, it answers with the same priors."""
+
+    prior_llr: Float[Array, "n frames"]
+
+    def __init__(self, prior_llr: Float[Array, "n frames"]) -> None:
+        super().__init__(len(prior_llr))
+        self.prior_llr = prior_llr
+
+    def decode_lanes(self, llr: Float[Array, "n lanes"]) -> Decoded:
+        return Decoded(self.prior_llr, llr)
+
+
+@compiled
+def _passes(
+    loop: Loop, samples: Samples, prior_llr: Float[AnyArray, "bits frames"]
+) -> Float[Array, "bits frames"]:
+    def equalized(loop: Loop, frames: tuple[Samples, Array]) -> Array:
+        samples, prior_llr = frames[0], floating(frames[1])
+        loop = eqx.tree_at(lambda loop: loop.link.code, loop, _FixedPriors(prior_llr))
+        return receive(loop, samples, False, prior_llr)[0].llr
+
+    return over_frames(equalized, loop, (samples, prior_llr))
+
+
+@compiled
 def one_pass(
     samples: Samples,
     prior_llr: Float[AnyArray, "bits frames"],

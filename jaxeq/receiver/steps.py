@@ -24,7 +24,7 @@ from jaxeq.link.layout import plain_layout
 from jaxeq.link.link import Link, deinterleave, interleave
 from jaxeq.receiver.demapper import demap, symbol_prior
 from jaxeq.receiver.methods import EP_RULES
-from jaxeq.receiver.projection import direct, expectation_propagation
+from jaxeq.receiver.projection import direct, expectation_propagation, joint_belief
 from jaxeq.receiver.samples import checked_samples, count_symbols
 from jaxeq.receiver.setup import plan, prepare
 
@@ -90,7 +90,8 @@ def s4_decode(
     llr = deinterleave(link, llr) * equalizer_scale
     if clip is not None:
         llr = jnp.clip(llr, -clip, clip)
-    decoded = link.code.decode_lanes(llr)
+    bound = link.code.trusted_llr() if clip is None else None
+    decoded = link.code.decode_lanes(llr if bound is None else jnp.clip(llr, -bound, bound))
     feedback = interleave(link, decoded.extrinsic * decoder_scale)
     return Exchange(llr, decoded, to_lanes(feedback, observed))
 
@@ -112,10 +113,10 @@ def s5_ep(
     """S5 of BP-EP and BP-EP-PGA: match the moments of the belief, then divide by the cavity.
 
     The belief is the decoder's message times the cavity; under the rule "refined", times S3's
-    `message`, which is sharper.
+    `message`, which is sharper. Where the two contradict each other, the decoder is believed.
     """
     if one_of("ep_rule", rule, EP_RULES) != "refined" or message is None:
         message = restrict(belief.extrinsic, observed.alphabet)
-    log_belief = message + symbol_prior(prior_llr, observed.alphabet)
-    projection = direct(log_belief, observed.alphabet, observed.tied)
+    log_belief = joint_belief(message, symbol_prior(prior_llr, observed.alphabet))
+    projection = direct(log_belief, observed.alphabet, observed.tied, belief.extrinsic.precision)
     return expectation_propagation(projection, belief.extrinsic, previous, observed.alphabet, rule)

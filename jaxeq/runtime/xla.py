@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import jax.experimental
-from jax._src.xla_bridge import backends_are_initialized  # JAX has no public way to ask
+import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxeq import limits
@@ -55,7 +56,7 @@ def configure(*, cpu_devices: int | None = None, cache: bool = True) -> None:
         count = whole("the number of workers", cpu_devices, 1, limits.WORKERS)
         flags += f" --xla_force_host_platform_device_count={count}"
 
-    if flags != before and backends_are_initialized():
+    if flags != before and _has_started():
         cost = "jaxeq will run several times slower" if options else "cpu_devices has no effect"
         warn(
             f"JAX started before jaxeq.configure(), so on a CPU {cost}. Restart Python (or the "
@@ -65,6 +66,15 @@ def configure(*, cpu_devices: int | None = None, cache: bool = True) -> None:
         os.environ["XLA_FLAGS"] = flags.strip()
     if cache:
         use_cache()
+
+
+def _has_started() -> bool:
+    """Whether XLA has read its flags. JAX has no public way to ask, and may rename this one."""
+    try:
+        from jax._src.xla_bridge import backends_are_initialized
+    except ImportError:
+        return False
+    return backends_are_initialized()
 
 
 def _xla_flags() -> str:
@@ -112,6 +122,24 @@ def precisely(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return precise
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`eqx.filter_jit`, for a function that users may call inside a `jit` of their own.
+
+    JAX 0.10 then remembers each NumPy argument in that precision, and fails on it once x64 is
+    switched. It has never seen a new view.
+    """
+    jitted = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        args, kwargs = jax.tree.map(
+            lambda x: x.view() if isinstance(x, np.ndarray) else x, (args, kwargs)
+        )
+        return jitted(*args, **kwargs)
+
+    return call
 
 
 def key_of(high: ArrayLike, low: ArrayLike) -> PRNGKeyArray:
