@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from jaxeq.commands import shell
 from jaxeq.commands.flags import Arguments, add_waveform, checked
 from jaxeq.experiment.values import real
+from jaxeq.files.raw_formats import RAW_FORMATS
 
 if TYPE_CHECKING:
     from jaxeq.recordings.burst import Transmission
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 EXAMPLES = """
   jaxeq decode heard.wav --waveform mil110a --out heard
   jaxeq decode capture.cf32 --rate 96000 --waveform burst.toml
+  jaxeq decode audio.raw --rate 8000 --format s16 --waveform mil110a
 """
 
 
@@ -26,7 +28,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "recording",
         type=Path,
         metavar="RECORDING",
-        help="WAV or FLAC (mono, stereo or I/Q), SigMF, .npy, or raw complex floats (.cf32)",
+        help="WAV or FLAC (mono, stereo or I/Q), SigMF, .npy, or raw samples",
     )
     add = parser.add_argument_group("signal").add_argument
     add_waveform(add, "mil110a, which reads the mode from the preamble; ")
@@ -35,6 +37,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         type=checked(real(1e-3, 1e12)),
         metavar="HZ",
         help="of the samples, if the file does not say",
+    )
+    add(
+        "--format",
+        type=str.lower,
+        choices=RAW_FORMATS,
+        metavar="TYPE",
+        help=f"of raw samples: {', '.join(RAW_FORMATS)}, where c means I/Q (default: the file's "
+        "suffix, or else cf32)",
     )
     add(
         "--carrier",
@@ -66,6 +76,7 @@ def run(arguments: Arguments) -> None:
         arguments["waveform"],
         out,
         rate=arguments.get("rate"),
+        format=arguments.get("format"),
         carrier_hz=arguments.get("carrier"),
         overwrite="overwrite" in arguments,
         progress=True,
@@ -90,7 +101,7 @@ def _row(found: "Transmission") -> tuple[str, ...]:
         found.mode,
         f"{found.carrier_offset_hz:+.1f}",
         f"{found.clock_error_ppm:+.0f}",
-        f"{found.snr_db:.1f}" if found.blocks else "",
+        f"{found.snr_db:.1f}",
         str(len(found.payload)),
         ", ".join(notes),
     )

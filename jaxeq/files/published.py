@@ -40,7 +40,7 @@ def read_published(path: Path, axis: str, rate: str) -> list[Published]:
     """
     with naming(path):
         try:
-            (_, header), *rows = _rows(read_text(path))
+            (_, header), *rows = _rows(unicodedata.normalize("NFC", read_text(path)))
         except csv.Error as error:
             raise InputError(f"this is not a CSV file ({error})") from None
         roles = [_role(name) for name in header]
@@ -51,7 +51,7 @@ def read_published(path: Path, axis: str, rate: str) -> list[Published]:
                 f"as {_EXAMPLE}"
             )
         if rate in roles:
-            columns = {roles.index(rate): path.stem}
+            columns = {roles.index(rate): unicodedata.normalize("NFC", path.stem)}
         else:
             other = _ROLES["fer" if rate == "ber" else "ber"]
             columns = {

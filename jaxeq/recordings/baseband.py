@@ -9,7 +9,7 @@ import scipy.signal
 from jaxtyping import Complex, Float
 
 from jaxeq.checks import InputError
-from jaxeq.recordings.audio import Recording
+from jaxeq.files.recording import Recording
 from jaxeq.recordings.waveform import PULSE_SPAN, Waveform
 
 OVERSAMPLING = 4  # enough for a cubic spline
@@ -26,6 +26,9 @@ class Baseband(NamedTuple):
     is_mirrored: bool
     carrier_hz: float
     waveform: Waveform
+    tuned_hz: float | None = None
+    """The centre frequency at which `carrier_hz` holds, if the signal is to be followed when the
+    receiver is retuned. With None, it is at `carrier_hz` under every tuning."""
 
     @property
     def duration(self) -> float:
@@ -34,7 +37,7 @@ class Baseband(NamedTuple):
     def at(
         self, times: Float[np.ndarray, " times"], offset_hz: float
     ) -> Complex[np.ndarray, " times"]:
-        """At rising times, in seconds."""
+        """The matched filter's output at rising times, in seconds, with the carrier so far off."""
         pieces = math.ceil((times[-1] - times[0]) * self.recording.rate / _PIECE) or 1
         return np.concatenate(
             [self._piece(part, offset_hz) for part in np.array_split(times, pieces)]
@@ -46,13 +49,35 @@ class Baseband(NamedTuple):
         up, down = math.ceil(OVERSAMPLING / per_symbol), max(1, int(per_symbol / OVERSAMPLING))
         margin = (PULSE_SPAN + 4) * per_symbol
         start, stop = math.floor(times[0] * rate - margin), math.ceil(times[-1] * rate + margin)
-        samples = self.recording.read(start, stop) @ np.array(self.mixture)
-        turns = (self.carrier_hz + offset_hz) / rate * np.arange(start, stop)
-        mixed = (samples.conj() if self.is_mirrored else samples) * np.exp(-2j * np.pi * turns)
         half = int(PULSE_SPAN * per_symbol * up)
         pulse = self.waveform.pulse(np.arange(-half, half + 1) / (per_symbol * up))
-        filtered = scipy.signal.resample_poly(mixed, up, down, window=pulse / pulse.sum())
-        return scipy.ndimage.map_coordinates(filtered, [(times * rate - start) * up / down])
+        mixed = self._mixed_down(start, stop, offset_hz)
+        # Not resample_poly, which skips its filter when the rate stays the same.
+        filtered = scipy.signal.upfirdn(up * pulse / pulse.sum(), mixed, up, down)
+        places = ((times * rate - start) * up + half) / down
+        return scipy.ndimage.map_coordinates(filtered, [places])
+
+    def _mixed_down(self, start: int, stop: int, offset_hz: float) -> np.ndarray:
+        recording, numbers = self.recording, np.arange(start, stop)
+        samples = recording.read(start, stop) @ np.array(self.mixture)
+        samples = samples.conj() if self.is_mirrored else samples
+        carrier: float | np.ndarray = self.carrier_hz
+        if self.tuned_hz is not None:
+            carrier = carrier + self.tuned_hz - recording.centre_hz(numbers)
+            samples = samples * (abs(carrier) < recording.rate / 2)  # or it is out of the band
+        return samples * np.exp(-2j * np.pi * (carrier + offset_hz) / recording.rate * numbers)
+
+    def across_tunings(self, time: float) -> list["Baseband"]:
+        """The readings for what follows a signal at `time`, in case the receiver is retuned.
+
+        The signal may stay at its radio frequency, or the receiver may have moved to another.
+        """
+        if not self.recording.tunings:
+            return [self]
+        tuned_hz = self.tuned_hz
+        if tuned_hz is None:
+            tuned_hz = float(self.recording.centre_hz(time * self.recording.rate))
+        return [self._replace(tuned_hz=tuned_hz), self._replace(tuned_hz=None)]
 
 
 def readings(recording: Recording, waveform: Waveform, carrier_hz: float | None) -> list[Baseband]:
@@ -82,4 +107,4 @@ def readings(recording: Recording, waveform: Waveform, carrier_hz: float | None)
             f"hold a signal from {carrier - half:g} to {carrier + half:g} Hz: check the rate and "
             "the carrier"
         )
-    return found
+    return [reading for signal in found for reading in signal.across_tunings(0.0)]

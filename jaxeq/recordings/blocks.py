@@ -1,12 +1,14 @@
 """One block of a burst through the turbo receiver."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from jaxeq.arrays import AnyArray, floating
 from jaxeq.codes.convolutional import RunningCode
@@ -69,11 +71,12 @@ def receive_block(sync: Synchronizer, waveform: Waveform, index: int, show: bool
     doubts: list[float] = []
     edge, noise = _OPEN_END * isinstance(link.code, RunningCode), 0.0
     for _ in range(_ITERATIONS):
-        state, exchange = _advance(loop, state)
+        was_sure = bool(doubts) and doubts[-1] < _SURE
+        state, exchange = _advance(loop, state, np.array(was_sure))
         assert state.estimate is not None
         llr, before, noise = np.asarray(state.llr)[:, 0], noise, float(state.estimate.noise_var[0])
         doubts.append(float(error_chances(llr[edge : len(llr) - edge]).sum()))
-        if doubts[-1] < _SURE and abs(noise - before) < _SETTLED * noise:
+        if was_sure and doubts[-1] < _SURE and abs(noise - before) < _SETTLED * noise:
             break
 
     assert state.estimate is not None
@@ -103,10 +106,18 @@ def _begin(loop: Loop, received: Complex[AnyArray, "samples 1"]) -> State:
 
 
 @eqx.filter_jit
-def _advance(loop: Loop, state: State) -> tuple[State, steps.Exchange]:
+def _advance(loop: Loop, state: State, is_sure: Bool[AnyArray, ""]) -> tuple[State, steps.Exchange]:
+    """One iteration. A decoder that is sure gives the priors directly, without damping.
+
+    Damped priors keep some doubt, which the estimator would take out of the noise: the SNR would
+    read up to 1 dB high.
+    """
     assert state.estimate is not None
+    observed = observe(loop, state.estimate)
+    direct = steps.s5_direct(observed, state.prior_llr)
+    prior = jax.tree.map(functools.partial(jnp.where, is_sure), direct, state.prior)
     now = jax.tree.map(lambda values: floating(values)[0], loop.schedule)
-    return iterate(loop, observe(loop, state.estimate), state, now)
+    return iterate(loop, observed, state._replace(prior=prior), now)
 
 
 @eqx.filter_jit

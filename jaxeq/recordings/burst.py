@@ -124,9 +124,9 @@ class _Stream:
 def receive_burst(
     hit: Hit, waveform: Waveform, first: int, view: View | None
 ) -> tuple[Transmission | None, float]:
-    """The transmission, unless the hit was a false alarm; and the time from which to search on."""
+    """The transmission, unless no block follows the hit; and the time from which to search on."""
     sync, stream, framing = Synchronizer(hit, waveform, first), _Stream(waveform), waveform.framing
-    resume = float(sync.time(first + waveform.sync_length))
+    resume = after_sync = float(sync.time(first + waveform.sync_length))
     if not sync.advance(waveform.block_start(0)):
         return None, resume
     has_pilots = bool(waveform.block.layout.known_until)
@@ -153,15 +153,13 @@ def receive_burst(
         if (end := framing.certain_end(stream.recent_bits())) is not None:
             break
 
-    is_real = len(waveform.preamble) - first > 2 * waveform.sync_length or hit.score > 0.5
-    if not stream.blocks and not is_real:
-        return None, resume
-    payload, snr = b"", math.nan
-    if stream.blocks:
-        end = framing.likely_end(stream.recent_bits()) if end is None else end
-        payload = framing.payload(stream.finish(end, 8 * len(framing.end_mark)))
-        snr = 10 * math.log10(signal / noise * waveform.symbol_rate / waveform.bandwidth_hz + 1e-30)
+    resume = max(resume, float(sync.time(waveform.block_start(0))))
+    if not stream.blocks:
+        return None, resume if hit.is_beyond_doubt else after_sync
+    end = framing.likely_end(stream.recent_bits()) if end is None else end
+    payload = framing.payload(stream.finish(end, 8 * len(framing.end_mark)))
+    snr = 10 * math.log10(signal / noise * waveform.symbol_rate / waveform.bandwidth_hz + 1e-30)
     is_complete = end is not None if framing.end_mark else len(stream.blocks) == framing.blocks
     measured = float(sync.time(0)), sync.offset_hz, sync.clock_error_ppm, snr
     transmission = Transmission(payload, waveform.name, *measured, is_complete, stream.blocks)
-    return transmission, max(resume, float(sync.time(waveform.block_start(0))))
+    return transmission, resume

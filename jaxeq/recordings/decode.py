@@ -5,19 +5,20 @@ import logging
 import math
 import os
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxeq.checks import InputError, naming, scalar, warn
-from jaxeq.recordings.audio import open_recording
+from jaxeq.files.samples import open_recording
 from jaxeq.recordings.baseband import Baseband, readings
 from jaxeq.recordings.burst import Transmission, View, receive_burst
 from jaxeq.recordings.description import waveforms_of
 from jaxeq.recordings.report import check_free, write_report
 from jaxeq.recordings.search import find_sync, identify
-from jaxeq.recordings.synchronizer import Synchronizer
 from jaxeq.recordings.waveform import Waveform
 from jaxeq.results.folder import locked
 from jaxeq.runtime.progress import Progress
 
+_MOST_LISTED = 5
 _log = logging.getLogger("jaxeq")
 
 
@@ -27,6 +28,7 @@ def decode_recording(
     out: str | os.PathLike[str] | None = None,
     *,
     rate: float | None = None,
+    format: str | None = None,
     carrier_hz: float | None = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -36,7 +38,9 @@ def decode_recording(
     Args:
         waveform: "mil110a", one of its modes, or a TOML file that describes your own.
         out: a folder for payload.bin, report.json and report.png.
-        rate: samples a second, for a format that does not store it.
+        rate: samples a second, for a file that does not store it.
+        format: of raw samples: "s16" or "f32", or for I/Q "cu8", "cs8", "cs16" or "cf32". By
+            default it is the file's suffix, or else "cf32".
         carrier_hz: where the carrier is in this file, if not at the waveform's own or at 0.
     """
     wanted, family = waveforms_of(waveform)
@@ -47,7 +51,7 @@ def decode_recording(
             check_free(Path(out), overwrite)
         view = None if out is None else View()
         with naming(path):
-            recording = open_recording(Path(path), rate)
+            recording = stack.enter_context(open_recording(Path(path), rate, format))
             signals = readings(recording, family[0], carrier_hz)
             kind = (
                 "complex"
@@ -55,10 +59,31 @@ def decode_recording(
                 else ("mono", "two channels")[recording.channels - 1]
             )
             _log.info("%s: %.1f s at %g Hz, %s", path, signals[0].duration, recording.rate, kind)
-            found, signal = _all_bursts(signals, wanted, family, view, progress)
+            found, skipped, signal = _all_bursts(signals, wanted, family, view, progress)
+            reasons = _reasons(skipped, wanted)
+            if not found:
+                name = wanted[0].name if len(wanted) == 1 else waveform
+                raise InputError(
+                    "; and ".join(reasons)
+                    or f"found no transmission of {name}: check the waveform, the sample rate and "
+                    "the carrier"
+                    + (recording.doubt and f"; {recording.doubt}")
+                )
+            for reason in reasons:
+                warn(reason)
         if out is not None and view:
             write_report(Path(out), Path(path).name, signal, found, view)
     return found
+
+
+class _Skipped(NamedTuple):
+    """A preamble that gave no payload."""
+
+    waveform: Waveform
+    time: float
+
+    def __str__(self) -> str:
+        return f"{self.waveform.name} at {max(self.time, 0):.1f} s"
 
 
 def _all_bursts(
@@ -67,41 +92,50 @@ def _all_bursts(
     family: list[Waveform],
     view: View | None,
     shown: bool,
-) -> tuple[list[Transmission], Baseband]:
+) -> tuple[list[Transmission], list[_Skipped], Baseband]:
+    """The transmissions, the preambles that gave none, and the reading that showed them."""
     found: list[Transmission] = []
-    others: dict[str, float] = {}
+    skipped: list[_Skipped] = []
+    seconds = math.ceil(signals[0].duration)
     # A recording may start right on a preamble, whose pulses begin before their symbols.
     time = -64 / family[0].symbol_rate
-    with Progress(math.ceil(signals[0].duration), "s", shown=shown) as progress:
+    with Progress(seconds, "s", shown=shown) as progress:
         while hit := find_sync(signals, time):
             waveform, first = identify(hit, family)
-            if waveform not in wanted:
-                time = hit.time + waveform.sync_length / waveform.symbol_rate
-                if Synchronizer(hit, waveform, first).advance(waveform.block_start(0)):
-                    others.setdefault(waveform.name, hit.time)
-                    time = hit.time + (len(waveform.preamble) - first) / waveform.symbol_rate
-                continue
-            is_first = not any(transmission.blocks for transmission in found)
-            transmission, time = receive_burst(hit, waveform, first, view if is_first else None)
+            transmission = None
+            if waveform in wanted:
+                transmission, time = receive_burst(hit, waveform, first, None if found else view)
+            else:
+                stop = len(waveform.preamble) - first if hit.is_beyond_doubt else 0
+                time = hit.time + max(stop, waveform.sync_length) / waveform.symbol_rate
             if transmission:
                 found.append(transmission)
-                signals = [hit.signal]
-            progress.update(min(int(time), math.ceil(signals[0].duration)), f"{len(found)} found")
-        progress.update(math.ceil(signals[0].duration), f"{len(found)} found")
+                signals = hit.signal.across_tunings(hit.time)
+            elif hit.is_beyond_doubt:
+                skipped.append(_Skipped(waveform, hit.time))
+            progress.update(min(int(time), seconds), f"{len(found)} found")
+        progress.update(seconds, f"{len(found)} found")
+    return found, skipped, signals[0]
 
-    elsewhere = ", ".join(f"{name} at {max(start, 0):.1f} s" for name, start in others.items())
-    if not any(transmission.blocks for transmission in found):
-        if found:
-            raise InputError(
-                f"a preamble of {found[0].mode} starts at {max(found[0].start_s, 0):.1f} s, but no "
-                "whole block follows it: the recording is cut off, or has another kind of block"
-            )
-        if others:
-            raise InputError(f"it holds no {wanted[0].name}, but {elsewhere}: give that waveform")
-        raise InputError(
-            f"found no transmission of {wanted[0].name if len(wanted) == 1 else 'this waveform'}: "
-            "check the waveform, the sample rate and the carrier"
+
+def _reasons(skipped: list[_Skipped], wanted: list[Waveform]) -> list[str]:
+    """Why some preambles gave no payload, in a sentence for each reason."""
+
+    def listed(preambles: list[_Skipped]) -> str:
+        more = len(preambles) - _MOST_LISTED
+        return ", ".join(map(str, preambles[:_MOST_LISTED])) + f" and {more} more" * (more > 0)
+
+    reasons = []
+    if cut := [each for each in skipped if each.waveform in wanted]:
+        reasons.append(
+            f"no whole block follows the preamble of {listed(cut)}: the recording is cut off, or "
+            "has another kind of block"
         )
-    if others:
-        warn(f"passed over other modes: {elsewhere}")
-    return found, signals[0]
+    others = [each for each in skipped if each.waveform not in wanted]
+    if unasked := [each for each in others if each.waveform.is_decoded]:
+        reasons.append(
+            f"it holds {listed(unasked)}, which is not {wanted[0].name}: give that waveform"
+        )
+    if unknown := [each for each in others if not each.waveform.is_decoded]:
+        reasons.append(f"it holds {listed(unknown)}, which jaxeq does not decode")
+    return reasons

@@ -21,7 +21,7 @@ from jaxeq.link.layout import make_layout
 from jaxeq.link.link import Link
 from jaxeq.link.pulse import rectangular, root_raised_cosine
 from jaxeq.recordings.framing import Framing
-from jaxeq.recordings.mil110a import mil110a
+from jaxeq.recordings.mil110a import mil110a, undecoded_modes
 from jaxeq.recordings.names import MIL110A, MODES
 from jaxeq.recordings.waveform import Waveform
 
@@ -40,8 +40,8 @@ def waveforms_of(spec: str | os.PathLike[str]) -> tuple[list[Waveform], list[Wav
             own = [_described(Path(spec))]
         return own, own
     name = one_of("waveform", str(spec).lower(), (MIL110A, *MODES, "FILE.toml"))
-    family = [mil110a(*mode.split("-")[1:]) for mode in MODES]
-    return [waveform for waveform in family if name in (MIL110A, waveform.name)], family
+    modes = [mil110a(*mode.split("-")[1:]) for mode in MODES]
+    return [mode for mode in modes if name in (MIL110A, mode.name)], modes + undecoded_modes()
 
 
 def _described(path: Path) -> Waveform:

@@ -3,6 +3,7 @@
 A symbol is written as a number from 0 to 7: its phase, in eighths of a turn.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -39,6 +40,19 @@ _RATES = {
     "600": _Rate(6, (0, 4), 20, 20),
 }
 _INTERLEAVERS = {"short": _Interleaver(6, 3), "long": _Interleaver(4, 24)}
+# The preamble's other words, D1 and D2. The standard leaves two pairs to applications.
+_OTHER_MODES = {
+    "4800": (7, 6),
+    "2400-voice": (7, 7),
+    "300-short": (6, 7),
+    "300-long": (4, 7),
+    "150-short": (7, 4),
+    "150-long": (5, 4),
+    "75-short": (7, 5),
+    "75-long": (5, 5),
+    "reserved-5-6": (5, 6),
+    "reserved-5-7": (5, 7),
+}
 _SYNC_WORDS = (0, 1, 3, 0, 1, 3, 1, 2, 0)
 _WORD_SCRAMBLER = np.array([int(digit) for digit in "74305150221157435026216200505266"])
 _SEGMENT, _ROWS = 480, 40
@@ -59,12 +73,26 @@ def mil110a(rate_name: str, interleaver_name: str) -> Waveform:
         pulse=functools.partial(root_raised_cosine, roll_off=0.25),
         bandwidth_hz=3000,
         largest_offset_hz=75,
-        preamble=_phasors(_preamble(rate, interleaver)),
+        preamble=_preamble(interleaver.word, rate.word, interleaver.segments),
         sync_length=len(_SYNC_WORDS) * len(_WORD_SCRAMBLER),
         sync_starts=tuple(range(0, interleaver.segments * _SEGMENT, _SEGMENT)),
         block=link.with_layout(layout),
         framing=Framing(end_mark=bytes.fromhex("4b65a5b2"), bit_order="little"),
     )
+
+
+@functools.cache
+def undecoded_modes() -> list[Waveform]:
+    """The standard's other modes, which must be told apart so that none is taken for ours."""
+    modes = []
+    for name, words in _OTHER_MODES.items():
+        interleaver = "long" if name.endswith("long") else "short"
+        preamble = _preamble(*words, _INTERLEAVERS[interleaver].segments)
+        like = mil110a("600", interleaver)
+        modes.append(
+            dataclasses.replace(like, name=f"mil110a-{name}", preamble=preamble, is_decoded=False)
+        )
+    return modes
 
 
 def _phasors(phases: np.ndarray) -> np.ndarray:
@@ -75,13 +103,13 @@ def _walsh(word: int, length: int) -> np.ndarray:
     return 4 * (np.bitwise_count(word & np.arange(length) % 8) % 2)
 
 
-def _preamble(rate: _Rate, interleaver: _Interleaver) -> np.ndarray:
+def _preamble(d1: int, d2: int, segments: int) -> np.ndarray:
     """Segments of 15 words: the sync, the mode, a countdown in three words, and a zero."""
     words: list[int] = []
-    for left in reversed(range(interleaver.segments)):
+    for left in reversed(range(segments)):
         countdown = (4 + left // 4**place % 4 for place in (2, 1, 0))
-        words += [*_SYNC_WORDS, interleaver.word, rate.word, *countdown, 0]
-    return np.concatenate([_walsh(word, 32) + _WORD_SCRAMBLER for word in words])
+        words += [*_SYNC_WORDS, d1, d2, *countdown, 0]
+    return _phasors(np.concatenate([_walsh(word, 32) + _WORD_SCRAMBLER for word in words]))
 
 
 def _block_layout(rate: _Rate, interleaver: _Interleaver) -> Layout:

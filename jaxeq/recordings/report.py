@@ -1,6 +1,5 @@
 """What decoding leaves in its folder: the payload, a report, and a figure."""
 
-import math
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -47,7 +46,6 @@ def write_report(
     for transmission in found:
         entry = transmission._asdict()
         entry["bytes"] = len(entry.pop("payload"))
-        entry["snr_db"] = None if math.isnan(transmission.snr_db) else transmission.snr_db
         entry["blocks"] = [block._asdict() for block in entry.pop("blocks")]
         entries.append(entry)
     recording = {
@@ -59,7 +57,7 @@ def write_report(
     }
     document = {"recording": recording, "transmissions": entries}
     write_versioned(folder / "report.json", FORMAT, VERSION, document)
-    shown = next(transmission for transmission in found if transmission.blocks)
+    shown = found[0]
     title = f"{short(name)}: {short(shown.mode)}, {shown.snr_db:.1f} dB"
     save(_plot(view, title, signal.waveform.symbol_rate), folder / "report.png")
 

@@ -11,6 +11,7 @@ from jaxeq.recordings.waveform import Waveform
 
 _SIZE = 2**13  # half-symbols in one FFT
 _FALSE_ALARM = 1e-8  # of one time and frequency; what passes is checked again on the pilots
+_NO_DOUBT = 1e-20  # the same, for a sync that needs no such check
 _LOOK_AHEAD = 480  # symbols after a first crossing, within which the true peak lies
 _OWN = 1920  # symbols after a sync that cannot be the next burst's, and so tell the mode
 _WORD = 32  # symbols that stay coherent whatever is left of the offset
@@ -24,6 +25,15 @@ class Hit(NamedTuple):
     offset_hz: float
     signal: Baseband
 
+    @property
+    def is_beyond_doubt(self) -> bool:
+        return self.score > _threshold(_NO_DOUBT, self.signal.waveform.sync_length)
+
+
+def _threshold(chance: float, length: int) -> float:
+    """The score that noise passes with this chance: its scores are Beta(1, length − 1)."""
+    return 1 - chance ** (1 / (length - 1))
+
 
 def find_sync(signals: list[Baseband], start: float) -> Hit | None:
     """The first sync after `start`, in whichever reading shows it best."""
@@ -35,8 +45,7 @@ def find_sync(signals: list[Baseband], start: float) -> Hit | None:
     turns = offsets[:, None] * np.arange(length) / waveform.symbol_rate
     templates[:, : 2 * length : 2] = waveform.preamble[:length] * np.exp(2j * np.pi * turns)
     spectra = scipy.fft.fft(templates / np.linalg.norm(templates[0])).conj()
-    threshold = 1 - _FALSE_ALARM ** (1 / (length - 1))  # under noise, a score is Beta(1, N − 1)
-    valid = _SIZE - 2 * length
+    threshold, valid = _threshold(_FALSE_ALARM, length), _SIZE - 2 * length
 
     def scores(signal: Baseband, first: float) -> np.ndarray:
         samples = signal.at(first + half * np.arange(_SIZE), 0)
@@ -70,8 +79,10 @@ def identify(hit: Hit, family: list[Waveform]) -> tuple[Waveform, int]:
     halves = np.arange(-_LAGS, 2 * words * _WORD + _LAGS)
     samples = hit.signal.at(hit.time + halves / 2 / family[0].symbol_rate, hit.offset_hz)
     windows = sliding_window_view(samples, 2 * _LAGS + 1)[::2][: words * _WORD]
-    windows = windows.reshape(words, _WORD, -1).astype(np.complex64)
-    windows /= np.linalg.norm(windows, axis=1, keepdims=True) + 1e-20
+    windows = windows.reshape(words, _WORD, -1)
+    # Each word counts alike, whatever the fading. Digital silence stays silent.
+    norms = np.linalg.norm(windows, axis=1, keepdims=True)
+    windows = (windows / (norms + 1e-6 * norms.max() + 1e-300)).astype(np.complex64)
 
     def evidence(waveform: Waveform, start: int, horizon: int) -> float:
         expected = waveform.preamble[start:][:horizon].astype(np.complex64).reshape(-1, 1, _WORD)

@@ -29,9 +29,11 @@ class Waveform:
     sync_length: int
     """The search looks for this much of the preamble's start."""
     sync_starts: tuple[int, ...] = (0,)
-    """Where in the preamble that stands."""
+    """Offsets in the preamble at which the sync pattern repeats."""
     block: Link
     framing: Framing
+    is_decoded: bool = True
+    """False for a mode that is only told by its preamble. Its `block` is then another mode's."""
 
     def pattern(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The `known` and `gain` of a layout, for symbols counted from the preamble's start."""

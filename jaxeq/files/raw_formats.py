@@ -1,0 +1,27 @@
+"""The kinds of samples in a file without a header. All are little-endian, and I precedes Q."""
+
+from typing import NamedTuple
+
+
+class RawFormat(NamedTuple):
+    dtype: str
+    """Of one real number."""
+    is_complex: bool
+
+
+RAW_FORMATS = {
+    "s16": RawFormat("<i2", False),
+    "f32": RawFormat("<f4", False),
+    "cu8": RawFormat("u1", True),
+    "cs8": RawFormat("i1", True),
+    "cs16": RawFormat("<i2", True),
+    "cf32": RawFormat("<f4", True),
+}
+SUFFIXES = {f".{name}": name for name in RAW_FORMATS} | {
+    ".sc8": "cs8",
+    ".sc16": "cs16",
+    ".fc32": "cf32",
+    ".cfile": "cf32",
+    ".c64": "cf32",
+}
+VAGUE_SUFFIXES = (".iq", ".raw", ".bin", ".dat", ".pcm")

@@ -1,0 +1,54 @@
+"""A file of samples that is read a piece at a time, so that it may have any length."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Inexact
+
+from jaxeq.checks import InputError
+from jaxeq.files.binary import readable
+
+_LARGEST = 1e100  # whose square, summed over any file, is still finite
+
+
+class Tuning(NamedTuple):
+    """The receiver's centre frequency, from a sample on."""
+
+    first: int
+    hertz: float
+
+
+class Recording(NamedTuple):
+    rate: float
+    """Samples a second, or 0 if the file does not say."""
+    length: int
+    channels: int
+    is_complex: bool
+    """Whether it is I/Q for certain. Two real channels may be."""
+    piece: Callable[[int, int], np.ndarray]
+    """The samples from a start to a stop, which both lie within the file."""
+    tunings: tuple[Tuning, ...] = ()
+    """Empty, unless the receiver was retuned while it recorded."""
+    doubt: str = ""
+    """What was assumed about the file's format, to be said if it then makes no sense."""
+
+    def read(self, start: int, stop: int) -> Inexact[np.ndarray, "samples channels"]:
+        """The samples from `start` to `stop`, with silence outside the file."""
+        samples = np.zeros((stop - start, self.channels), complex if self.is_complex else float)
+        first, last = max(start, 0), min(stop, self.length)
+        if first < last:
+            with readable("sample"), np.errstate(invalid="ignore"):  # a NaN is reported below
+                piece = self.piece(first, last).reshape(-1, self.channels)
+                samples[first - start :][: len(piece)] = piece
+        if not (abs(samples) < _LARGEST).all():
+            raise InputError(
+                f"it holds NaN or absurd values near {first / self.rate:.1f} s: "
+                + (self.doubt or "check its format")
+            )
+        return samples
+
+    def centre_hz(self, samples: np.ndarray | float) -> np.ndarray:
+        """The receiver's centre frequency at these samples, if it was retuned."""
+        firsts, hertz = np.array(self.tunings).T
+        return hertz[np.searchsorted(firsts[1:], samples, side="right")]

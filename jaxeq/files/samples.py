@@ -1,0 +1,97 @@
+"""Opening a file of samples: sound, SigMF, .npy, or raw numbers."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from jaxeq.checks import InputError, one_of, scalar, warn
+from jaxeq.files import raw_formats
+from jaxeq.files.binary import readable
+from jaxeq.files.raw_formats import RAW_FORMATS
+from jaxeq.files.recording import Recording
+from jaxeq.files.sigmf_file import is_sigmf, open_sigmf
+from jaxeq.files.sound import is_sound, open_sound
+
+_ASSUMED_FORMAT = "cf32"
+
+
+@contextlib.contextmanager
+def open_recording(path: Path, rate: float | None, raw_format: str | None) -> Iterator[Recording]:
+    """The recording in a file. `rate` and `raw_format` are for files that do not store them."""
+    if not path.is_file():
+        raise InputError("there is no such file")
+    if not path.stat().st_size:
+        raise InputError("it holds no samples")
+    with contextlib.ExitStack() as stack:
+        with readable(path.suffix.lower() or "sound"):
+            recording = _opened(path, raw_format, stack)
+        if not recording.length:
+            raise InputError("it holds no samples")
+        if recording.channels > 2 - recording.is_complex:
+            raise InputError(f"it has {recording.channels} channels: keep the one with the signal")
+        if rate is None and not recording.rate:
+            raise InputError("it does not store its sample rate: give it, as in --rate 48000")
+        if rate is not None and recording.rate not in (0, rate):
+            raise InputError(
+                f"it says its rate is {recording.rate:g}, not {rate:g}: leave the rate out"
+            )
+        yield recording._replace(rate=scalar("the sample rate", rate or recording.rate, 1e-3, 1e12))
+
+
+def _opened(path: Path, raw_format: str | None, stack: contextlib.ExitStack) -> Recording:
+    suffix = path.suffix.lower()
+    describes_itself = is_sigmf(path) or suffix == ".npy" or is_sound(path)
+    if raw_format is not None:
+        if describes_itself:
+            raise InputError("it says itself what its samples are: leave the format out")
+        return _raw(path, one_of("format", raw_format, RAW_FORMATS))
+    if is_sigmf(path):
+        return open_sigmf(path, stack)
+    if suffix == ".npy":
+        return _npy(path)
+    if suffix in raw_formats.SUFFIXES and not describes_itself:
+        return _raw(path, raw_formats.SUFFIXES[suffix])
+    if suffix in raw_formats.VAGUE_SUFFIXES and not describes_itself:
+        return _raw(path, _ASSUMED_FORMAT)
+    return open_sound(path, stack)
+
+
+def _raw(path: Path, name: str) -> Recording:
+    dtype, is_complex = RAW_FORMATS[name]
+    numbers, size = 1 + is_complex, np.dtype(dtype).itemsize
+    doubt = f"it was read as {name}, so check --format ({', '.join(RAW_FORMATS)})"
+    length, rest = divmod(path.stat().st_size, numbers * size)
+
+    def piece(start: int, stop: int) -> np.ndarray:
+        values = np.fromfile(path, dtype, numbers * (stop - start), offset=numbers * size * start)
+        values = values.astype(float) - _middle(values.dtype)
+        return values.view(complex) if is_complex else values
+
+    # Integers that are read as floats give NaN or huge values, wherever they are not silent.
+    with np.errstate(invalid="ignore"):
+        for start in np.linspace(0, length, 8, endpoint=False, dtype=int).tolist():
+            if not (abs(piece(start, min(start + 4096, length))) < 1e30).all():
+                raise InputError(f"it holds NaN or absurd values: {doubt}")
+    if rest:
+        warn(f"it ends within a sample of {name}, which is left out")
+    return Recording(0, length, 1, is_complex, piece, doubt=doubt)
+
+
+def _npy(path: Path) -> Recording:
+    def mapped() -> np.ndarray:  # anew each time, or every page once read would stay in memory
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+        return array.T if array.ndim == 2 and len(array) <= 2 < array.shape[1] else array
+
+    array = mapped()
+    if array.dtype.kind not in "iufc" or array.ndim not in (1, 2):
+        raise InputError(f"it holds {array.dtype} of shape {array.shape}: save a vector of samples")
+    middle, shape = _middle(array.dtype), (len(array), math.prod(array.shape[1:]))
+    return Recording(0, *shape, array.dtype.kind == "c", lambda a, b: mapped()[a:b] - middle)
+
+
+def _middle(dtype: np.dtype) -> float:
+    """The value that stands for no signal: half the range of an unsigned type."""
+    return np.iinfo(dtype).max / 2 if dtype.kind == "u" else 0.0
