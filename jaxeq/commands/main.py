@@ -1,6 +1,7 @@
 """Turbo equalization: error rates, tuning, analysis and recordings."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -33,7 +34,13 @@ class _Version(argparse.Action):
 
 def main(*first: str) -> None:
     """The console script. `first` goes before the user's arguments."""
-    shell.run(lambda: _dispatch([*first, *sys.argv[1:]]))
+    if status := run_command([*first, *sys.argv[1:]]):
+        os._exit(status)  # a thread inside XLA cannot be interrupted, and would hold up the exit
+
+
+def run_command(argv: Sequence[str]) -> int:
+    """Run a command in this process, and return its status."""
+    return shell.run(lambda: _dispatch(argv))
 
 
 def _dispatch(argv: Sequence[str]) -> None:

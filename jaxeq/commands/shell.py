@@ -5,13 +5,18 @@ import contextlib
 import logging
 import os
 import re
+import shlex
 import sys
+import tempfile
+import traceback
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
-from jaxeq.checks import InputError
+from jaxeq.checks import InputError, is_out_of_memory
 from jaxeq.runtime.signals import Terminated, orderly_exit
+
+_BUG = 70  # the status for an internal error in sysexits.h
 
 
 class Failure(Exception):
@@ -54,44 +59,79 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip())
 
 
-def run(main: Callable[[], None]) -> None:
-    """Run a command: status 2 for bad input, 1 for a failure, 128 + a signal; no traceback."""
-    log = logging.getLogger("jaxeq")
-    handler = logging.StreamHandler()
+def run(main: Callable[[], None]) -> int:
+    """Run a command, and say in a line whatever goes wrong.
+
+    Returns its status: 2 for bad input, 1 for a failure, 70 for a bug, or 128 plus a signal.
+    """
+    os.environ["MPLBACKEND"] = "agg"  # Jupyter passes on its own, which may not be installed here
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # ρ on an ASCII terminal
+    with _messages_on_stderr(), orderly_exit():
+        try:
+            main()
+            sys.stdout.flush()
+        except (Exception, KeyboardInterrupt, Terminated) as error:
+            status, message = _ending(error)
+            with contextlib.suppress(OSError):  # the terminal may have hung up
+                sys.stdout.flush()
+            with contextlib.suppress(OSError):
+                print(message, file=sys.stderr, flush=True, end="\n" * bool(message))
+            return status
+    return 0
+
+
+@contextlib.contextmanager
+def _messages_on_stderr() -> Iterator[None]:
+    """Show the library's log and any warning as plain lines."""
+    log, handler = logging.getLogger("jaxeq"), logging.StreamHandler()
+    before = log.level, log.propagate, warnings.showwarning
     handler.addFilter(_Once())
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
     warnings.showwarning = lambda message, *_, **__: log.warning("warning: %s", message)
-    os.environ["MPLBACKEND"] = "agg"  # Jupyter passes on its own, which may not be installed here
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")  # ρ on an ASCII terminal
-    with orderly_exit():
-        try:
-            main()
-            sys.stdout.flush()
-        except InputError as error:
-            _leave(2, f"error: {error}")
-        except KeyboardInterrupt as error:
-            _leave(130, f"interrupted.{_notes(error)}")
-        except Terminated as error:  # a sweep has said where its work is
-            _leave(error.args[0], "" if _notes(error) else "terminated.")
-        except BrokenPipeError:
-            os._exit(1)
-        except OSError as error:
+    try:
+        yield
+    finally:
+        level, log.propagate, warnings.showwarning = before
+        log.setLevel(level)
+        log.removeHandler(handler)
+
+
+def _ending(error: BaseException) -> tuple[int, str]:
+    """The status and the last words of a command that raised `error`."""
+    notes = "".join(f" {note}" for note in getattr(error, "__notes__", ()))
+    match error:
+        case InputError():
+            return 2, f"error: {error}"
+        case KeyboardInterrupt():
+            return 130, f"interrupted.{notes}"
+        case Terminated():  # a sweep has said where its work is
+            return error.args[0], "" if notes else "terminated."
+        case BrokenPipeError():
+            return 1, ""
+        case OSError():
             cause = f"cannot write {error.filename}: {error.strerror}" if error.filename else error
-            _leave(1, f"error: {cause}.{_notes(error)}")
-        except (Failure, FloatingPointError, MemoryError) as error:
-            _leave(1, f"error: {str(error) or 'out of memory'}")
+            return 1, f"error: {cause}.{notes}"
+        case Failure() | FloatingPointError():
+            return 1, f"error: {error}"
+    if is_out_of_memory(error):
+        return 1, f"error: out of memory: use shorter frames or a smaller batch.{notes}"
+    summary = f"{type(error).__name__}: {error}".splitlines()[0][:120]
+    return _BUG, (
+        f"error: this is a bug in jaxeq, and no fault of your input ({summary}). "
+        f"{_stored_traceback(error)}{notes}"
+    )
 
 
-def _notes(error: BaseException) -> str:
-    return "".join(f" {note}" for note in getattr(error, "__notes__", ()))
-
-
-def _leave(status: int, message: str) -> NoReturn:
-    with contextlib.suppress(OSError):  # the terminal may have hung up
-        sys.stdout.flush()
-    with contextlib.suppress(OSError):
-        print(message, file=sys.stderr, flush=True, end="\n" * bool(message))
-    os._exit(status)  # a thread inside XLA cannot be interrupted, and would hold up the exit
+def _stored_traceback(error: BaseException) -> str:
+    """Write the traceback to a file, and say where. With nowhere to write, it is said itself."""
+    text = f"{shlex.join(sys.argv)}\n\n{''.join(traceback.format_exception(error))}"
+    try:
+        handle, path = tempfile.mkstemp(".txt", "jaxeq-bug-")
+        with open(handle, "w", encoding="utf-8", errors="backslashreplace") as file:
+            file.write(text)
+    except OSError:
+        return f"Please report it, with this:\n{text}"
+    return f"Please report it, with the traceback in {path}."

@@ -29,6 +29,10 @@ EXAMPLES = """
   jaxeq sweep --channels 0.8,-0.5,0.3 --receivers bp-ep-pga --ebn0 auto --time 1m
   jaxeq sweep sweeps/qam64.toml --ebn0 20:0.5:22
 """
+_WHY_SO_WIDE = """
+A point without errors has only an upper bound, of about 1.8/frames. It is so wide because errors
+come in bursts, so frames are the independent trials, not bits: the next one could fail with half of
+its bits wrong. More frames lower it, and shorter ones (--info-bits) cost less each."""
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -77,6 +81,8 @@ def run(arguments: Arguments) -> None:
     from jaxeq.figures.iterations import plot_iterations
 
     save(plot_iterations(results), out / "iterations.png")
+    if (results["ber"] == 0).any():
+        print(_WHY_SO_WIDE)
     if grid.stop_rule().is_thrifty and "skipped" in results["status"]:
         print(
             "\nSkipped points would have had too few errors. Give --time, such as 5m, to go lower."

@@ -1,8 +1,11 @@
 """Digests that tell whether a code or a user's equalizer is still the same one."""
 
 import ast
+import enum
+import functools
 import hashlib
 import inspect
+import os
 import textwrap
 import types
 from collections.abc import Iterator
@@ -43,6 +46,12 @@ def _describe(value: object, modules: set[str], seen: set[int]) -> Iterator[str]
         yield f"{value.shape} {hashlib.sha256(np.asarray(value).tobytes()).hexdigest()}"
     elif isinstance(value, (bool, int, float, complex, str, bytes, types.NoneType)):
         yield repr(value)
+    elif isinstance(value, (enum.Enum, os.PathLike, range, np.dtype)):
+        yield str(value)
+    elif isinstance(value, (set, frozenset)):
+        yield from sorted(part for item in value for part in _describe(item, modules, seen))
+    elif isinstance(value, functools.partial):
+        yield from _describe([value.func, value.args, value.keywords], modules, seen)
     elif isinstance(value, (list, tuple, dict)):
         for item in value.items() if isinstance(value, dict) else value:
             yield from _describe(item, modules, seen)
@@ -60,6 +69,7 @@ def _describe(value: object, modules: set[str], seen: set[int]) -> Iterator[str]
                 [(c.co_code, c.co_consts, c.co_names) for c in codes], modules, seen
             )
         used = [value.__globals__.get(name) for code in codes for name in code.co_names]
+        used += [cell.cell_contents for cell in value.__closure__ or ()]
         yield from _describe([item for item in used if item is not None], modules, seen)
 
 

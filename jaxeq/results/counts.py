@@ -6,7 +6,7 @@ its journal, say), the tables' rows are carried on as they are.
 
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
 from jaxeq.files.text import printable
@@ -118,25 +118,29 @@ class Counts:
         offset = self._offsets.get(labels["modulation"], math.nan)
         return Series(labels, self.experiment["info_bits"], offset)
 
-    def enter(self, labels: Labels) -> str:
-        """Add a curve unless it is known, and return its key. It never joins another's points."""
+    def enter(self, labels: Labels, beside: Container[str] = ()) -> str:
+        """Add a curve unless it is known, and return its key. It never joins another's points.
+
+        `beside` has the keys of the curves that the same run asks for, which may share its name.
+        """
         key = curve_key(labels)
         if key in self.series:
             return key
-        names = {_name(series.labels): series.labels for series in self.series.values()}
-        if older := names.get(_name(labels)):
-            name, cause = "", "other settings or code"
+        keys = {_name(series.labels): other for other, series in self.series.items()}
+        if namesake := keys.get(_name(labels)):
+            older, name, cause = self.series[namesake].labels, "", "other settings or code"
             for label, words in (("sums", "{} sums"), ("algorithm", "algorithm {}")):
                 if older[label] != labels[label]:
                     name = f"{labels['curve']}, {words.format(labels[label])}"
                     cause = words.format(older[label])
-            taken = {other["curve"] for other in names.values()} | {""}
-            numbered = (f"{name or labels['curve']} ({i})" for i in range(2, len(names) + 3))
+            taken = {other[-1] for other in keys if other[:-1] == _name(labels)[:-1]} | {""}
+            numbered = (f"{name or labels['curve']} ({i})" for i in range(2, len(keys) + 3))
             name = next(text for text in (name, *numbered) if text not in taken)
-            _log.warning(
-                '%s was counted here with %s: it stays as it is, and new work goes to "%s"',
-                *(labels["curve"], cause, name),
-            )
+            if namesake not in beside:
+                _log.warning(
+                    '%s was counted here with %s: it stays as it is, and new work goes to "%s"',
+                    *(labels["curve"], cause, name),
+                )
             labels = labels | {"curve": name}
         self.series[key] = self._series(labels)
         return key
@@ -167,7 +171,8 @@ class Counts:
                 key for key, series in self.series.items() if series.labels["receiver"] in names
             ]
             earlier.setdefault("curves", keys)
-        run["curves"] = [self.enter(labels) for labels in curves]
+        together = set(map(curve_key, curves))
+        run["curves"] = [self.enter(labels, together) for labels in curves]
         found = {"workers": None, "levels": None}
         repeats = [r for r in self.runs if r | found == run | found]
         for repeat in repeats:

@@ -1,4 +1,4 @@
-"""JAX's cache of compiled programs on disk, which JAX itself neither repairs nor bounds."""
+"""JAX's cache of compiled programs on disk, which JAX can bound but does not repair."""
 
 import contextlib
 import importlib
@@ -6,12 +6,14 @@ import json
 import os
 from pathlib import Path
 
+import filelock
 import jax
 
 from jaxeq import limits
 
 _ENTRIES = f"*-{'[0-9a-f]' * 64}-cache"  # so that no file of the user's is taken for one
 _CHECKED = ".jaxeq-checked.json"  # the size at which each entry was last found whole
+_LOCK = ".lockfile"  # JAX's own
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
@@ -21,21 +23,25 @@ def use_cache() -> None:
         if theirs := jax.config.values["jax_compilation_cache_dir"]:
             _drop_damaged(Path(theirs))
             return
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxeq"
+        # Version 0.2 writes to the folder above, with no times of use, which would block ours.
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxeq", "xla")
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
-            _drop_oldest(folder)
             _drop_damaged(folder)
+            _bound(folder)
 
 
-def _drop_oldest(folder: Path) -> None:
-    entries = {path: path.stat() for path in folder.glob(_ENTRIES)}
-    room = limits.CACHE_BYTES
-    for path in sorted(entries, key=lambda p: -max(entries[p].st_atime, entries[p].st_mtime)):
-        room -= entries[path].st_size
-        if room < 0:
-            path.unlink(missing_ok=True)
+def _bound(folder: Path) -> None:
+    """Have JAX drop the entries that were least recently used, unless the user has set a size.
+
+    It then needs a lock, and a time of use beside each entry: without, it stores nothing more.
+    """
+    with filelock.FileLock(folder / _LOCK, timeout=1):
+        for entry in folder.glob(_ENTRIES):
+            entry.with_name(entry.name.removesuffix("cache") + "atime").touch()
+    if jax.config.values["jax_compilation_cache_max_size"] < 0:
+        jax.config.update("jax_compilation_cache_max_size", limits.CACHE_BYTES)
 
 
 def _drop_damaged(folder: Path) -> None:

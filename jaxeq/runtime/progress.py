@@ -1,6 +1,8 @@
 """Progress: a bar where someone is watching, and a plain line now and then in a file or a pipe."""
 
 import contextlib
+import os
+import shutil
 import sys
 import time
 from typing import Self
@@ -12,6 +14,29 @@ _LINE_SECONDS = 10.0
 
 def in_notebook() -> bool:
     return type(sys.stderr).__module__.startswith(("ipykernel", "google.colab"))
+
+
+def can_update_display() -> bool:
+    """Whether this is a notebook that can redraw an output. Spyder's console, qtconsole, cannot.
+
+    A kernel does not know its front end, but those of notebooks name the cell that they run.
+    """
+    if not in_notebook():
+        return False
+    from IPython import get_ipython
+
+    request = getattr(get_ipython(), "parent_header", {})
+    return "cellId" in request.get("metadata", {}) or "google.colab" in sys.modules
+
+
+def terminal_size() -> tuple[int, int]:
+    """The columns and lines of stderr, on which progress is drawn. `shutil` measures stdout."""
+    try:
+        columns, lines = os.get_terminal_size(sys.stderr.fileno())
+    except (OSError, ValueError):
+        columns = lines = 0
+    usual = shutil.get_terminal_size()
+    return columns or usual.columns, lines or usual.lines
 
 
 def is_line_due(started: float, printed: float) -> bool:

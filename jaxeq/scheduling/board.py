@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import shutil
 import sys
 import time
 from typing import Any, NamedTuple, Self
@@ -13,7 +12,7 @@ from jaxeq.figures.options import LEVELS
 from jaxeq.results.drawing import short
 from jaxeq.results.labels import names_apart
 from jaxeq.results.stop_rule import Point
-from jaxeq.runtime.progress import in_notebook, is_line_due
+from jaxeq.runtime.progress import can_update_display, is_line_due, terminal_size
 from jaxeq.scheduling.plans import Plan
 from jaxeq.scheduling.work import Work
 
@@ -39,6 +38,7 @@ class Board:
         self._drawn, self._workers = 0.0, 1
         self._logged: set[tuple[str, str]] = set()
         self._display: Any = None
+        self._in_notebook = can_update_display()
         # A notebook runs `!jaxeq` on an xterm-color that cannot move its cursor.
         is_dumb = os.environ.get("TERM") in ("dumb", "xterm-color")
         self._in_terminal = sys.stderr.isatty() and not is_dumb
@@ -52,14 +52,14 @@ class Board:
     def _show(self, is_last: bool) -> None:
         rows = [row for named in zip(self._names, self._plan.work) for row in self._rows(*named)]
         status = self._status(is_last)
-        if in_notebook():
+        if self._in_notebook:
             from IPython.display import Pretty, display
 
             table = Pretty("\n".join([*self._table(rows, _NOTEBOOK_LINES), status]))
             self._display = self._display or display(table, display_id=True)
             self._display.update(table)
         elif self._in_terminal:
-            width, height = shutil.get_terminal_size()
+            width, height = terminal_size()
             lines = [line[: width - 1] for line in (*self._table(rows, height - 3), status)]
             # The cursor waits at the top, so a message pushes the table down.
             ending = "\n" if is_last else f"\r\x1b[{len(lines) - 1}A"

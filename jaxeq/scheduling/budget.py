@@ -1,22 +1,62 @@
-"""Spending a given time where it narrows the curves most.
+"""Spending a given time where it draws the most points, and then where it narrows them most.
 
 If a point's own errors decided how many frames it gets, its estimate would be biased: a run that
 began badly would be cut short. So every choice here rests on pilot frames, which are not counted.
 """
 
+import enum
+import math
 import time
+from typing import NamedTuple
 
+from jaxeq.figures.options import MIN_FAILED
 from jaxeq.results.stop_rule import Point, extrapolated
 from jaxeq.scheduling.plans import TASK_SECONDS, Order, up_to_first
 from jaxeq.scheduling.work import Work
 
 _PILOT_SHARE = 1 / 8  # of the counted frames
 _FEW = 3  # failed frames, under which a point says next to nothing
+# The failed frames to expect of a point that a figure will probably join, and surely. The pilot's
+# few failures give that number only roughly.
+_PROBABLY_DRAWN, _SURELY_DRAWN = 1.5 * MIN_FAILED, 2.5 * MIN_FAILED
 _PATIENCE = 60.0  # seconds left, above which compiling a curve on one more device pays
 
 
+class _Rank(enum.IntEnum):
+    """Why frames are wanted. The highest goes first."""
+
+    OUT_OF_REACH = enum.auto()
+    NARROWS = enum.auto()
+    DRAWS = enum.auto()
+    STARTS_A_CURVE = enum.auto()
+    GUIDES = enum.auto()
+
+
+class _Offer(NamedTuple):
+    rank: _Rank
+    merit: float
+    order: Order
+
+
+class _Forecast(NamedTuple):
+    """What the pilot frames say of a point."""
+
+    point: Point
+    fer: float
+    cost: float
+    """Seconds a frame; 0 until that has been measured."""
+
+    def seconds_until(self, failed: float) -> float:
+        """The work that is left before so many failed frames can be expected."""
+        return (failed / self.fer - self.point.issued) * self.cost * (1 + _PILOT_SHARE)
+
+
 class Budget:
-    """The sum of the points' relative variances, about 1/(failed frames) each, falls fastest."""
+    """First the points that can be drawn in the time, the cheapest first.
+
+    The rest goes where the sum of the relative variances, about 1/(failed frames) each, falls
+    fastest.
+    """
 
     certainty = ""
 
@@ -27,6 +67,7 @@ class Budget:
     def advance(self) -> bool:
         for item in self.work:
             item.advance(_goes_on)
+            self._come_closer(item)
         is_open = any(item.scout or not all(p.done for p in _wanted(item)) for item in self.work)
         return is_open and self.seconds_left(1) > 0
 
@@ -39,35 +80,65 @@ class Budget:
         for candidates in (self.work,) if left > _PATIENCE else (own, self.work):
             offers = [offer for item in candidates for offer in self._offers(item, left)]
             if offers:
-                order = max(offers, key=lambda offer: offer[0])[1]
+                order = max(offers, key=lambda offer: (offer.rank, offer.merit)).order
                 self._slots[order.work].add(slot)
                 return order
         return None
 
-    def _offers(self, item: Work, left: float) -> list[tuple[tuple[int, float], Order]]:
-        """Each with its rank: trials that are due, then a curve's first frames, then by gain."""
+    def _is_in_reach(self, item: Work, forecast: _Forecast) -> bool:
+        seconds = self.seconds_left(1) * max(len(self._slots[item]), 1)
+        return forecast.seconds_until(_PROBABLY_DRAWN) <= seconds
+
+    def _come_closer(self, item: Work) -> None:
+        """If the time will not draw a curve's next point, try one halfway there."""
+        forecasts = _forecasts(item) if item.is_found else []
+        for index, after in enumerate(forecasts):
+            if after.seconds_until(_SURELY_DRAWN) <= 0 or after.point.done:
+                continue
+            if index and not self._is_in_reach(item, after):
+                fer = math.sqrt(forecasts[index - 1].fer * after.fer)
+                if _SURELY_DRAWN / fer * after.cost < self.seconds_left(1):
+                    item.split_before(index)
+            return
+
+    def _offers(self, item: Work, left: float) -> list[_Offer]:
         is_new = not self._slots[item]
+        guides = _Rank.STARTS_A_CURVE if is_new else _Rank.GUIDES
         if item.scout:
             free = item.scout.gap()[1]
-            return [((1 if is_new else 2, 0), Order(item, item.scout, free))] * (free > 0)
-        known: list[tuple[float, float]] = []
-        offers, iterations = [], float(item.job.loop.iterations)
-        for point in _wanted(item):
-            pilot, fer = item.pilot(point), extrapolated(known, point.ebn0_db)
-            if frames := pilot.tally.frames:
-                failed, iterations = pilot.tally.frame_errors, pilot.tally.iterations / frames
-                fer = failed / frames if failed else min(fer, 0.5 / frames)
-            known.append((point.ebn0_db, fer))
-            cost = iterations * _iteration_seconds(item)
+            return [_Offer(guides, 0, Order(item, item.scout, free))] if free > 0 else []
+        offers = []
+        for forecast in _forecasts(item):
+            (point, fer, cost), pilot = forecast, item.pilot(forecast.point)
             most = min(TASK_SECONDS, left / 2) / cost if cost else item.lanes
             due = point.issued * _PILOT_SHARE - pilot.issued
             if due > 0 and not point.done:
-                offers.append(((1 if is_new else 2, 0.0), Order(item, pilot, min(2 * due, most))))
+                offers.append(_Offer(guides, 0, Order(item, pilot, min(2 * due, most))))
             elif not point.done and point.gap()[1] > 0:
-                gain = fer / (point.issued * fer + _FEW) ** 2 / (cost or 1)
-                size = min(max(point.issued, 2 * item.lanes), most)
-                offers.append(((int(is_new), gain), Order(item, point, size)))
+                order = Order(item, point, min(max(point.issued, 2 * item.lanes), most))
+                rank, merit = _Rank.NARROWS, fer / (point.issued * fer + _FEW) ** 2 / (cost or 1)
+                if is_new:
+                    rank = _Rank.STARTS_A_CURVE
+                elif not self._is_in_reach(item, forecast):  # but a level that was given stays
+                    rank = _Rank.OUT_OF_REACH if item.is_found else rank
+                elif (seconds := forecast.seconds_until(_SURELY_DRAWN)) > 0:
+                    rank, merit = _Rank.DRAWS, -seconds
+                offers.append(_Offer(rank, merit, order))
         return offers
+
+
+def _forecasts(item: Work) -> list[_Forecast]:
+    """For each wanted point. One whose pilot has no failures yet follows the points before it."""
+    forecasts: list[_Forecast] = []
+    iterations, seconds = float(item.job.loop.iterations), _iteration_seconds(item)
+    for point in _wanted(item):
+        pilot = item.pilot(point).tally
+        fer = extrapolated([(f.point.ebn0_db, f.fer) for f in forecasts[-2:]], point.ebn0_db)
+        if pilot.frames:
+            failed, iterations = pilot.frame_errors, pilot.iterations / pilot.frames
+            fer = failed / pilot.frames if failed else min(fer, 0.5 / pilot.frames)
+        forecasts.append(_Forecast(point, fer, iterations * seconds))
+    return forecasts
 
 
 def _wanted(item: Work) -> list[Point]:
@@ -76,14 +147,19 @@ def _wanted(item: Work) -> list[Point]:
 
 
 def _is_low_enough(item: Work, point: Point) -> bool:
-    pilot = item.pilot(point)
-    return pilot.tally.frame_errors >= _FEW and item.series.ber(pilot) <= (
-        item.rule.target_ber or 0
-    )
+    pilot, target = item.pilot(point), item.rule.target_ber or 0
+    return pilot.tally.frame_errors >= _FEW and item.series.ber(pilot) <= target
 
 
 def _goes_on(item: Work, point: Point) -> bool:
-    return item.pilot(point).tally.frame_errors > 0 and not _is_low_enough(item, point)
+    """Whether a curve that ends with this point is to get another: only once this one is drawn."""
+    if _is_low_enough(item, point):
+        return False
+    if point.done:  # by a limit on its frames
+        return point.tally.frame_errors > 0
+    pilot = item.pilot(point).tally
+    expected = point.issued * pilot.frame_errors / max(pilot.frames, 1)
+    return pilot.frame_errors > _FEW and expected >= _SURELY_DRAWN
 
 
 def _iteration_seconds(item: Work) -> float:

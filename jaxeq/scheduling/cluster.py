@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Self
 
-from jaxeq.checks import InputError
+from jaxeq.checks import InputError, is_out_of_memory
 from jaxeq.frames.decoding import Job
 from jaxeq.runtime.xla import is_float64
 from jaxeq.scheduling.tasks import Done, Task
@@ -102,14 +102,17 @@ class Cluster:
 
     @contextlib.contextmanager
     def _clear_errors(self) -> Iterator[None]:
+        """Explain the cluster's own failures. An error in a task is raised as it would be here."""
+        from distributed import KilledWorker
+
         try:
             yield
-        except FloatingPointError:
-            raise
         except Exception as error:
             cut_off = isinstance(error, (OSError, concurrent.futures.CancelledError))
             if cut_off or self._client.status != "running":
                 raise ConnectionError("lost the Dask scheduler") from error
+            if not (isinstance(error, KilledWorker) or is_out_of_memory(error)):
+                raise
             raise ConnectionError(
                 f"a task failed on the cluster ({error!r:.200}): check that the workers have "
                 "enough memory, or use a smaller batch"

@@ -126,7 +126,10 @@ def _saving(store: Store) -> Iterator[None]:
     except BaseException as failure:
         with contextlib.suppress(OSError):  # a second error would hide the cause
             store.save()
-        advice = f"Finished work is saved in {store.folder}: the same command resumes."
+        # Any other error would come again on the same frames.
+        is_passing = isinstance(failure, (KeyboardInterrupt, Terminated, OSError))
+        advice = f"Finished work is saved in {store.folder}"
+        advice += ": the same command resumes." if is_passing else "."
         failure.add_note(advice)
         if isinstance(failure, Terminated):  # which Python ends on without a word
             _log.warning("terminated. %s", advice)

@@ -43,6 +43,7 @@ class Work:
         self._counts, self._key = counts, key
         self._pilots: dict[float, Point] = {}
         self._levels: Levels | None = None
+        self._steps = 0
         if not levels:
             self._search = find_waterfall(
                 math.floor(_least_ebn0(job) + self.offset), rule.target_ber or 0
@@ -66,10 +67,17 @@ class Work:
                 self.scout, self._levels = None, end.value
         while self._levels and len(self.points) < _MOST_LEVELS:
             first, step, last = self._levels
-            level = first + len(self.points) * step
+            level = first + self._steps * step
             if level > last or (self.points and not goes_on(self, self.points[-1])):
                 break
             self.points.append(self._counts.ask(self._key, ebn0_of(level, self.offset)))
+            self._steps += 1
+
+    def split_before(self, index: int) -> None:
+        """Add a level halfway to the one before, unless they are under half a step apart."""
+        low, high = (point.ebn0_db for point in self.points[index - 1 : index + 1])
+        if self._levels and high - low > 0.4 * self._levels.step:
+            self.points.insert(index, self._counts.ask(self._key, ebn0_of((low + high) / 2, 0)))
 
     def _scout_at(self, level: float) -> Point:
         frames = max(_SCOUTED_FRAMES, min(_SCOUTED_BITS // self.series.info_bits, 1024))
