@@ -1,9 +1,12 @@
+import contextlib
 import csv
+import io
 import json
 import os
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import equinox as eqx
@@ -11,17 +14,16 @@ import jax
 import numpy as np
 
 import jaxeq
+from jaxeq.commands.main import run_command
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent
 COUNTS = ("receiver", "ebn0_db", "frames", "bit_errors", "frame_errors", "mean_iterations")
 
-
-# The environment of a process whose time is all compilation, like the fixture `unoptimized`.
-UNOPTIMIZED = {
-    "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
-    "XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
-}
+# XLA's flags that halve the time to compile, and make running ten times slower.
+UNOPTIMIZED = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):
+    UNOPTIMIZED += " --xla_cpu_use_fusion_emitters=false"
 
 
 def vectors(name):
@@ -65,13 +67,11 @@ def csv_rows(path):
 
 
 def start(command, *arguments, cwd, environment=(), **options):
-    """A command as a user would start it."""
-    inherited = {key: value for key, value in os.environ.items() if key != "XLA_FLAGS"}
-    environment = inherited | dict(environment)
+    """A command in a process of its own."""
     return subprocess.Popen(
         [sys.executable, "-m", "jaxeq", command, *map(str, arguments)],
         cwd=cwd,
-        env=environment,
+        env=os.environ | {"XLA_FLAGS": UNOPTIMIZED} | dict(environment),
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         encoding="utf-8",
@@ -79,9 +79,22 @@ def start(command, *arguments, cwd, environment=(), **options):
     )
 
 
-def run(command, *arguments, cwd, status=0, **options):
+def run_apart(command, *arguments, cwd, status=0, **options):
+    """The same, to its end. Returns its stdout and stderr."""
     process = start(command, *arguments, cwd=cwd, **options)
     out, err = process.communicate(timeout=600)
-    assert process.returncode == status, err
-    assert "Traceback" not in err
+    assert process.returncode == status and "Traceback" not in err, err
     return out, err
+
+
+def run(*arguments, cwd, status=0):
+    """A command in this process, which has imported and compiled much already."""
+    with (
+        contextlib.chdir(cwd),
+        contextlib.redirect_stdout(io.StringIO()) as out,
+        contextlib.redirect_stderr(io.StringIO()) as err,
+        warnings.catch_warnings(action="default", category=UserWarning),
+    ):
+        ended = run_command(list(map(str, arguments)))
+    assert ended == status, err.getvalue()
+    return out.getvalue(), err.getvalue()

@@ -9,8 +9,6 @@ from jaxeq.codes import convolutional
 from jaxeq.codes.gf2 import solve_checks
 from jaxeq.experiment.fingerprints import code_fingerprint
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
-
 
 def word(text):
     return [int(bit) for bit in text.replace(" ", "")]

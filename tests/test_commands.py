@@ -1,4 +1,4 @@
-"""The commands, as separate processes."""
+"""The commands: in this process, unless the test is about a process of their own."""
 
 import json
 import re
@@ -12,7 +12,7 @@ from signal import SIGHUP, SIGINT, SIGKILL, SIGTERM
 
 import pytest
 import scipy.special
-from helpers import ROOT, SMALL_FLAGS, UNOPTIMIZED, counts, csv_rows, run, small, start
+from helpers import ROOT, SMALL_FLAGS, counts, csv_rows, run, run_apart, small, start
 
 import jaxeq
 from jaxeq import load_results, run_sweep
@@ -30,17 +30,17 @@ LONG += ("--workers", "1")
 def test_sweep_then_plot(tmp_path):
     (tmp_path / "my run.toml").write_text('receivers = "bp-ep"\nebn0 = [9]\nframes = 40\n')
     flags = ("my run.toml", *SMALL_FLAGS, "--ebn0", "-2:6:10", "--workers", "1")
-    out, err = run("sweep", *flags, cwd=tmp_path)
-    assert "bp-ep on proakis_b" in out and "upper bound" in out
+    (tmp_path / "matplotlibrc").write_text("text.usetex: True")
+    as_in_jupyter = {"XLA_FLAGS": "", "MPLBACKEND": "not-installed-here"}
+    out, err = run_apart("sweep", *flags, cwd=tmp_path, environment=as_in_jupyter)
+    assert "bp-ep on proakis_b" in out and "upper bound" in out and "It is so wide because" in out
     assert "bp-ep at Eb/N0 -2: frames 40" in err and "3/3 points" in err and "\x1b" not in err
     assert re.fullmatch(r"((bp-ep at Eb/N0 \S+: frames |\[[\d:]+\] \d/3 points).*\n)+", err)
     assert "0.407 0.815 0.407; energy 0.9955, scaled to 1" in out and "results/my-run-" in out
     assert "k = 64, n = 132, rate 0.485, 4 states" in out
 
-    (tmp_path / "matplotlibrc").write_text("text.usetex: True")
     (tmp_path / "h.csv").write_text("-0.4\n0.8\n\n0.4")
-    jupyter = {"MPLBACKEND": "not-installed-here"}
-    _, err = run("sweep", *flags, "--channels", "h.csv", cwd=tmp_path, environment=jupyter)
+    _, err = run("sweep", *flags, "--channels", "h.csv", cwd=tmp_path)
     assert err.startswith("warning: h.csv: line 3 is blank")
     folders = sorted((tmp_path / "results").glob("my-run-*"))
     assert len(folders) == 2
@@ -112,13 +112,27 @@ def test_the_console_script_has_a_flag_for_every_setting():
     assert [key for key in SETTINGS if f"--{key.replace('_', '-')}" not in said] == []
 
 
+def test_a_bug_of_ours_is_called_one_and_promises_no_resuming(tmp_path, monkeypatch):
+    def broken(*_):
+        raise TypeError("carry input and output differ\nin many lines")
+
+    monkeypatch.setattr("jaxeq.scheduling.tasks.simulate", broken)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    _, err = run("sweep", *LONG, "--out", "out", cwd=tmp_path, status=70)
+    (report,) = tmp_path.glob("jaxeq-bug-*.txt")
+    last = err.splitlines()[-1]
+    assert "a bug in jaxeq" in last and "TypeError: carry" in last and str(report) in last
+    assert "saved in out" in last and "resumes" not in err and "Traceback" not in err
+    assert "in broken" in report.read_text() and "in many lines" in report.read_text()
+
+
 def test_interruptions_lose_nothing(tmp_path):
     journal = tmp_path / "out" / "journal.jsonl"
 
     def no_room():  # a write past this size fails, as on a full disk
         resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
 
-    _, err = run("sweep", *LONG, "--out", "out", cwd=tmp_path, status=1, preexec_fn=no_room)
+    _, err = run_apart("sweep", *LONG, "--out", "out", cwd=tmp_path, status=1, preexec_fn=no_room)
     assert "cannot write" in err and "resumes" in err
 
     for how, status in ((SIGKILL, -9), (SIGINT, 130), (SIGTERM, 143), (SIGHUP, 129)):
@@ -160,7 +174,6 @@ def test_tune_then_sweep(tmp_path):
         "--frames",
         "50",
         cwd=tmp_path,
-        environment=UNOPTIMIZED,
     )
     assert "waterfall" in err and "Tuning did not help" in out
     params = json.loads((tmp_path / "t/params.json").read_text())
@@ -185,7 +198,6 @@ def test_exit(tmp_path):
         "--out",
         "e",
         cwd=tmp_path,
-        environment=UNOPTIMIZED,
     )
     assert "open" in out and "no curve" in out and out.startswith("channel")
     lines = {(row["curve"], row["line"]) for row in csv_rows(tmp_path / "e/exit.csv")}

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from combinations import Own
 from helpers import ROOT, counts, examples, send, small
 
 import jaxeq
@@ -35,9 +36,7 @@ def example(source=SOURCE, gain=1.0, **fields):
     ("modulation", "phase"), [("16qam", 1), ("qpsk", 1j)], ids=["rails", "complex"]
 )
 @pytest.mark.parametrize("name", [*EQUALIZERS, "example"])
-def test_a_message_is_right_extrinsic_and_confined_to_its_lane(
-    unoptimized, name, modulation, phase
-):
+def test_a_message_is_right_extrinsic_and_confined_to_its_lane(name, modulation, phase):
     equalizer = example() if name == "example" else EQUALIZERS[name]
     link = Link(jaxeq.Uncoded(400), modulation, interleaver=range(400))
     taps = np.array([0.9 * phase, 0.4, 0.2])[: 1 if equalizer.needs_flat_channel else 3]
@@ -70,7 +69,7 @@ def test_a_message_is_right_extrinsic_and_confined_to_its_lane(
 
 
 @pytest.mark.parametrize("name", ["bp-ga", "bp-ep", "ksep"])
-def test_any_conversion_serves_a_users_equalizer(unoptimized, name):
+def test_any_conversion_serves_a_users_equalizer(name):
     class Mine(jaxeq.Equalizer):
         conversion = METHODS[name].conversion
         band = 2
@@ -91,7 +90,7 @@ def test_every_part_is_used_by_a_name():
     assert {method.conversion for method in METHODS.values()} == {*CONVERSIONS, "chain"}
 
 
-def test_a_long_filter_is_the_smoother_away_from_the_ends(x64, unoptimized):
+def test_a_long_filter_is_the_smoother_away_from_the_ends(x64):
     taps, link = np.array([0.9, 0.4j, 0.2, -0.1]), Link(jaxeq.Uncoded(400), "qpsk")
     _, received = send(link, taps, 0.1, 1)
     mine, ours = (
@@ -101,7 +100,7 @@ def test_a_long_filter_is_the_smoother_away_from_the_ends(x64, unoptimized):
     np.testing.assert_allclose(mine[100:-100], ours[100:-100], atol=1e-3)
 
 
-def test_a_users_equalizer_is_trained_and_charted(unoptimized):
+def test_a_users_equalizer_is_trained_and_charted():
     start = Receiver(LINK, example(gain=0.1), iterations=2)
     tuned, history = jaxeq.tune_receiver(
         start, TAPS, 5.0, optax.adam(0.1), steps=8, frames=16, learn="equalizer"
@@ -140,6 +139,26 @@ def test_a_users_equalizer_resumes_runs_on_dask_and_never_mixes_with_its_edit(
     results = run_sweep(small(receivers=[retrained, edited], ebn0=3, frames=8), out, workers=1)
     assert results["curve"].tolist() == ["lmmse", "lmmse (2)", "lmmse (3)"]
     assert results["frames"].tolist() == [64, 8, 8]
+
+
+def test_two_instances_of_one_class_are_two_curves_and_no_cause_for_a_note(tmp_path, caplog):
+    def scaling(factor):
+        return lambda message: factor * message
+
+    class Scaled(Own):
+        change: object
+
+        def message(self, *inputs):
+            return self.change(super().message(*inputs))
+
+    both = [Scaled(scaling(1.0)), Scaled(scaling(-1.0))]  # they differ only in a closure
+    for receivers in (both, both[::-1]):
+        experiment = small(receivers=receivers, ebn0=6, frames=8, iterations=1)
+        results = run_sweep(experiment, tmp_path, workers=1)
+        assert results["curve"].tolist() == ["Scaled", "Scaled (2)"]
+        assert results["ber"][0] < 0.3 < results["ber"][1]
+    assert "counted here" not in caplog.text
+    assert set(results["algorithm"]) == {METHODS["bp-ep"].algorithm}  # whose conversion they use
 
 
 class Fussy(jaxeq.Equalizer):

@@ -17,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, unoptimized, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(jaxeq, "configure", lambda **_: None)  # conftest has done it
     exec("\n".join(examples(page)), {"__name__": __name__})
@@ -40,8 +40,7 @@ def test_every_public_name_and_key_is_documented():
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks_run_at_reduced_size(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXEQ_QUICK", "1")
-    for name, value in UNOPTIMIZED.items():
-        monkeypatch.setenv(name, value)
+    monkeypatch.setenv("XLA_FLAGS", UNOPTIMIZED)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     notebook = nbformat.read(path, 4)
     assert "image/png" in str(notebook.cells), "commit the notebook with its outputs"

@@ -7,8 +7,6 @@ from helpers import points_of, vectors
 import jaxeq
 from jaxeq import InputError, equalize
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
-
 
 def random_case(seed, modulation, length, complex_taps, symbols):
     random = np.random.default_rng(seed)
@@ -111,6 +109,17 @@ def test_any_byte_order_gives_the_native_result(dtype):
 def test_frames_as_rows_get_a_warning():
     with pytest.warns(UserWarning, match="40 frames of 4 samples, since time comes first"):
         equalize(np.ones((4, 40)), [1.0, 0.5], 0.1, method="ga")
+
+
+def test_zeros_and_ones_as_llrs_get_a_warning():
+    bits = np.arange(6) % 2.0
+    with pytest.warns(
+        UserWarning, match="prior_llr holds only 0 and 1, which looks like hard bits"
+    ):
+        equalize(np.ones(6), [1.0], 0.1, bits)
+    with pytest.warns(UserWarning, match="hard bits"):
+        jaxeq.Uncoded(6).decode(bits)
+    jaxeq.Uncoded(6).decode(0 * bits)  # which says nothing of any bit, and is no mistake
 
 
 def test_any_points_and_labels(x64):

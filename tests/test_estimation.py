@@ -10,8 +10,8 @@ import jaxeq
 from jaxeq import ConvolutionalCode, InputError, Link, Receiver, run_sweep
 from jaxeq.experiment.grid import Grid
 from jaxeq.frames.decoding import simulate
+from jaxeq.receiver.methods import METHODS, TRACKING_REVISIONS
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
 TAPS = jaxeq.channel_taps("proakis_b")
 
 
@@ -114,6 +114,21 @@ def test_the_loop_improves_on_training_frame_by_frame(settings):
     gain = np.log(once.tap_error / turbo.tap_error)
     assert gain.mean() > 4 * gain.std() / np.sqrt(32) and turbo.tap_error.mean() < 0.05
     assert turbo.errors[:, -1].sum() < turbo.errors[:, 0].sum()
+
+
+@pytest.mark.long
+def test_fading_is_followed_on_short_frames(optimized):
+    short = {"info_bits": 512, "csi": "turbo", "receivers": "bp-ep", "iterations": 10, "frames": 32}
+    jakes, watterson = (
+        run_sweep(jaxeq.Experiment(**short, **link, ebn0=[25, 60]), workers=1)
+        for link in (
+            {"channels": "jakes:3:0.001", "modulation": "16qam", "pilots": "32:8"},
+            {"channels": "watterson:2:1", "modulation": "qpsk", "pilots": "32:16"},
+        )
+    )
+    assert not jakes["frame_errors"].any() and not watterson["frame_errors"].any()
+    assert 10 * watterson["csi_mse"][1] < watterson["csi_mse"][0] < 10 ** (-25 / 10)
+    assert set(jakes["algorithm"]) == {METHODS["bp-ep"].algorithm + TRACKING_REVISIONS}
 
 
 def test_a_sweep_records_the_estimates_error_and_resumes_it(tmp_path):

@@ -24,7 +24,7 @@ def test_map_chart_agrees_with_theory_and_with_its_waterfall():
     assert abs(opened.trajectory[0, 0] - opened.equalizer[0]) < 1e-4
 
 
-def test_ep_has_a_trajectory_and_no_curve(unoptimized):
+def test_ep_has_a_trajectory_and_no_curve():
     link = Link(ConvolutionalCode("5,7", 100), "8psk")
     chart = exit_chart(
         Receiver(link, "bp-ep", iterations=4), jaxeq.Rayleigh(2), 15.0, frames=5, points=3

@@ -11,7 +11,6 @@ import jaxeq
 from jaxeq import InputError, Jakes, Link, Watterson, equalize
 from jaxeq.link.pulse import raised_cosine, root_raised_cosine
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
 DRAWS = 2000
 
 

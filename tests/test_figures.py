@@ -1,6 +1,7 @@
 """Figures of error rates, their exports, and users' published points."""
 
 import io
+import os
 import re
 import shutil
 import subprocess
@@ -119,7 +120,7 @@ def has_pgfplots():
     return shutil.which("kpsewhich") and not subprocess.call(["kpsewhich", "pgfplots.sty"])
 
 
-@pytest.mark.skipif(not has_pgfplots(), reason="needs LaTeX with pgfplots")
+@pytest.mark.skipif(not (os.environ.get("CI") or has_pgfplots()), reason="needs pgfplots")
 def test_tex_compiles(tmp_path):
     (tmp_path / "p.csv").write_text("ebn0,ber\n1,0.2\n2,0.03")
     names = [AWKWARD, *(f"curve {i}" for i in range(8))]
@@ -177,6 +178,12 @@ def test_unclear_published_points_are_refused(tmp_path, text, message):
     (tmp_path / "p.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         read_published(tmp_path / "p.csv", "ebn0", "ber")
+
+
+def test_a_label_is_one_curve_however_its_accents_were_typed(tmp_path):
+    (tmp_path / "p.csv").write_text("ebn0,ber,label\n1,0.1,\u015eahin\n2,0.01,S\u0327ahin", "utf-8")
+    (curve,) = read_published(tmp_path / "p.csv", "ebn0", "ber")
+    assert (curve.name, curve.x.tolist()) == ("\u015eahin", [1, 2])
 
 
 def test_published_levels_move_to_the_figures_axis(tmp_path):

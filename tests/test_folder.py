@@ -46,13 +46,19 @@ def test_a_point_keeps_the_most_that_was_counted(tmp_path):
     assert simulated(tmp_path) == 600
 
 
+@pytest.fixture
+def as_released(monkeypatch):
+    """The stored folders' receiver has the algorithm that they were counted with."""
+    monkeypatch.setitem(METHODS, "bp-ep", METHODS["bp-ep"]._replace(algorithm=1))
+
+
 def stored_copy(tmp_path, version, *without):
     ignore = shutil.ignore_patterns(*without)
     return shutil.copytree(DATA / f"version{version}" / "results", tmp_path / "out", ignore=ignore)
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_tables_without_their_journal_are_carried_on(tmp_path, version):
+def test_tables_without_their_journal_are_carried_on(as_released, tmp_path, version):
     out = stored_copy(tmp_path, version, "journal.jsonl")
     before = load_results(out)
     for more in (small(ebn0=6, frames=10), small(frames=70), small(frames=5)):
@@ -64,7 +70,7 @@ def test_tables_without_their_journal_are_carried_on(tmp_path, version):
     assert counts(run_sweep(longer, out))[:2] == counts(run_sweep(longer))
 
 
-def test_tables_that_a_spreadsheet_saved_again_open(tmp_path):
+def test_tables_that_a_spreadsheet_saved_again_open(as_released, tmp_path):
     out = stored_copy(tmp_path, 1, "journal.jsonl")
     before, text = counts(load_results(out)), (out / "results.csv").read_text()
     text = text.replace(",", ";").replace(".", ",").replace("\n", "\r\n")
@@ -72,7 +78,7 @@ def test_tables_that_a_spreadsheet_saved_again_open(tmp_path):
     assert counts(run_sweep(small(ebn0=6, frames=10), out))[:2] == before
 
 
-def test_an_unreadable_table_is_never_overwritten(tmp_path):
+def test_an_unreadable_table_is_never_overwritten(as_released, tmp_path):
     out = stored_copy(tmp_path, 1)
     expected = counts(load_results(out))
     (out / "results.csv").write_text("my notes")
@@ -87,8 +93,9 @@ def test_an_unreadable_table_is_never_overwritten(tmp_path):
     assert (out / "results.csv.unreadable").read_text() == "my notes"
 
 
-def test_a_changed_algorithm_gets_a_curve_of_its_own(tmp_path, monkeypatch, caplog):
-    out = stored_copy(tmp_path, 1)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_changed_algorithm_gets_a_curve_of_its_own(tmp_path, monkeypatch, caplog, version):
+    out = stored_copy(tmp_path, version)
     before = load_results(out).to_pandas()
     monkeypatch.setitem(METHODS, "bp-ep", METHODS["bp-ep"]._replace(algorithm=2))
     for frames in (80, 100):
@@ -200,7 +207,7 @@ def test_results_load_as_labelled_data_and_users_text_stays_text(tmp_path):
 
 @pytest.mark.quick
 @pytest.mark.parametrize("version", [1, 2])
-def test_a_stored_folder_opens_and_is_complete(tmp_path, version):
+def test_a_stored_folder_opens_and_is_complete(as_released, tmp_path, version):
     out = stored_copy(tmp_path, version)
     before, work = counts(load_results(out)), simulated(out)
     assert counts(run_sweep(small(frames=70), out)) == before == counts(load_results(out))

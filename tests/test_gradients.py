@@ -7,7 +7,6 @@ from helpers import send
 import jaxeq
 from jaxeq import ConvolutionalCode, Link, Receiver
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
 CODE = ConvolutionalCode("5,7", 24)
 LDPC = jaxeq.LDPCCode(jaxeq.regular_parity_check(96), iterations=4)
 TAPS = np.array([0.45, 0.8, 0.4])

@@ -19,7 +19,6 @@ from jaxeq.equalizers.smoother import smooth
 from jaxeq.experiment.grid import Grid
 from jaxeq.frames.decoding import _simulate
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
 LINK = Link(ConvolutionalCode("5,7", 12))
 TAPS = np.array([[0.8, 0.5, 0.3], [0.7, 0.1, -0.7]])  # their strongest lags differ
 

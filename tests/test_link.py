@@ -93,7 +93,7 @@ def pam_ber(levels, ebn0):
         ("rayleigh:1", "qpsk", 10, (1 - np.sqrt(10 / 11)) / 2),
     ],
 )
-def test_uncoded_error_rates_match_closed_forms(unoptimized, channel, name, db, expected):
+def test_uncoded_error_rates_match_closed_forms(channel, name, db, expected):
     link = {"channels": channel, "modulation": name, "code": "none", "info_bits": 240, "ebn0": db}
     results = jaxeq.run_sweep(
         jaxeq.Experiment(**link, receivers="map", iterations=1, frames=3000), workers=1

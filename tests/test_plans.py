@@ -2,11 +2,15 @@
 
 import concurrent.futures
 import io
+import os
+import pty
 import re
 import sys
+import termios
 import types
 
 import IPython.display
+import jupyter_client.manager
 import numpy as np
 import pytest
 import scipy.stats
@@ -17,6 +21,7 @@ from jaxeq import InputError, load_results, run_sweep
 from jaxeq.frames.tally import tally_of
 from jaxeq.results.journal import read_journal
 from jaxeq.results.stop_rule import pieces_of
+from jaxeq.runtime.progress import terminal_size
 from jaxeq.scheduling import board, budget, run
 from jaxeq.scheduling.waterfall import find_waterfall
 from jaxeq.scheduling.work import FIRST_TRIAL
@@ -134,6 +139,19 @@ def test_a_points_own_errors_do_not_decide_its_frames(monkeypatch):
     assert a["frame_errors"].tolist() != b["frame_errors"].tolist()
 
 
+@pytest.mark.parametrize("seconds", [60, 200, 600])
+def test_a_time_goes_to_points_that_it_can_draw(monkeypatch, seconds):
+    """This curve steepens, so that each step may be the one that is out of reach."""
+    chances = np.random.default_rng(seconds).random(999_983)
+    Dice(monkeypatch, lambda db, i: chances[i % len(chances)] < 10.0 ** -(max(db - 2, 0) ** 2))
+    results = run_sweep(small(ebn0="auto", time=seconds))
+    frames, is_drawn = results["frames"], results["frame_errors"] >= 20
+    assert is_drawn[: np.flatnonzero(is_drawn)[-1]].all()
+    assert frames[is_drawn].sum() > frames[~is_drawn].sum()
+    # A point with this FER would have 20 failed frames in an eighth of the time.
+    assert results["fer"][is_drawn][-1] < 8 * 20 / (1000 * seconds)
+
+
 def test_a_real_time_ends_with_tables_and_a_figure(tmp_path, capsys):
     results = run_sweep(small(time="3s"), tmp_path, progress=True)
     assert results["frames"].any() and "partial" not in load_results(tmp_path)["status"]
@@ -164,7 +182,7 @@ def test_the_live_table(place, monkeypatch):
     screen.isatty = lambda: place == "terminal"
     handle = types.SimpleNamespace(update=lambda table: shown.append(table.data))
     monkeypatch.setattr(IPython.display, "display", lambda *_, **__: handle)
-    monkeypatch.setattr(board, "in_notebook", lambda: place == "notebook")
+    monkeypatch.setattr(board, "can_update_display", lambda: place == "notebook")
     monkeypatch.setattr(board, "_REDRAW_SECONDS", -1)
     monkeypatch.setattr(sys, "stderr", screen)
     monkeypatch.setenv("TERM", "xterm")
@@ -178,3 +196,30 @@ def test_the_live_table(place, monkeypatch):
     else:
         assert re.search(r"bp-ep +2 +1000 +16000 +1000 +2.50e-01 +1.00e.00 +64 +done", text)
         assert re.search(r"about 00:0\d left", text)
+
+
+def test_the_live_table_measures_the_terminal_that_it_draws_on(monkeypatch):
+    controller, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (9, 47))
+    with open(terminal, "w") as screen:
+        monkeypatch.setattr(sys, "stderr", screen)
+        assert terminal_size() == (47, 9)  # while stdout is pytest's file
+    os.close(controller)
+
+
+def test_only_a_notebooks_front_end_gets_a_display_to_update():
+    """Requests as JupyterLab and as qtconsole send them, to a real kernel."""
+    manager, client = jupyter_client.manager.start_new_kernel()
+    try:
+        for metadata in ({"cellId": "a1"}, {}):
+            code = "from jaxeq.runtime.progress import can_update_display as can\n"
+            content = {"code": code + f"assert can() is {bool(metadata)}", "silent": False}
+            client.shell_channel.send(
+                client.session.msg("execute_request", content, metadata=metadata)
+            )
+            while (reply := client.get_shell_msg(timeout=120))["msg_type"] != "execute_reply":
+                pass
+            assert reply["content"]["status"] == "ok", reply["content"]
+    finally:
+        client.stop_channels()
+        manager.shutdown_kernel(now=True)

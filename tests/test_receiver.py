@@ -3,12 +3,11 @@ import numpy as np
 import oracles
 import pytest
 import scipy.signal
-from helpers import send
+from helpers import DATA, send
 
 import jaxeq
 from jaxeq import ConvolutionalCode, InputError, Link, Receiver
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
 LINK = Link(ConvolutionalCode("5,7", 64))
 TAPS = jaxeq.channel_taps("proakis_c")
 
@@ -126,6 +125,24 @@ def test_no_errors_at_high_snr(name):
         result = receiver(received, TAPS, noise_var)
         assert np.isfinite(result.llr).all()
         np.testing.assert_array_equal(result.bits, bits)
+
+
+def test_a_wrong_cavity_does_not_outvote_a_decoder_that_is_sure():
+    """One sample is far off, so the smoother is sure of a wrong symbol, as it can be by itself."""
+    observed = jaxeq.steps.observe(np.array([1.0, -1.0]), [1.0], 1e-3)
+    _, flat = jaxeq.steps.s1_initialize(observed)
+    belief = jaxeq.steps.s2_smooth(observed, flat)
+    for sureness, expected in ((40.0, [1, 1]), (5.0, [1, -1])):
+        prior = jaxeq.steps.s5_ep(observed, jax.numpy.full((1, 2, 1), sureness), belief, flat)
+        np.testing.assert_allclose(prior.mean[:, 0], expected, atol=0.01)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["bp-ep", "bp-ep-pga"])
+def test_a_lake_loses_no_frame_at_a_high_snr(optimized, name):
+    link = {"channels": DATA / "inputs" / "lake.npy", "modulation": "qpsk"}
+    experiment = jaxeq.Experiment(**link, receivers=name, ebn0=[20, 24, 60], frames=64)
+    assert not jaxeq.run_sweep(experiment, workers=1)["frame_errors"].any()
 
 
 def test_one_frame_batches_and_vmap_agree():

@@ -6,10 +6,10 @@ import zlib
 
 import numpy as np
 import pytest
-import scipy.signal
-import sigmf
 import soundfile
-from helpers import DATA, UNOPTIMIZED, run
+from containers import as_sigmf
+from helpers import DATA, run
+from signals import sampled, symbols_of
 
 from jaxeq import InputError, Watterson, decode_recording, encode_recording
 from jaxeq.recordings.description import waveforms_of
@@ -73,32 +73,78 @@ def test_a_fading_channel_decodes_and_a_wrong_block_is_never_called_good(tmp_pat
     assert (7, False, False) in outcomes and (7, True, False) not in outcomes
 
 
-def test_every_kind_of_file_reads_alike(tmp_path):
-    audio = soundfile.read(made(tmp_path, FOX, snr_db=25, offset_hz=30, lead_s=0.1))[0]
-    iq = scipy.signal.hilbert(audio) * np.exp(-2j * np.pi * 1800 / 8000 * np.arange(len(audio)))
-    rails, noise = np.stack([iq.real, iq.imag], 1), np.random.default_rng(0).normal(0, 0.2, len(iq))
-    sounds = {
-        "44100.wav": (scipy.signal.resample_poly(audio, 441, 80), 44100, "PCM_24"),
-        "bytes.wav": (audio, 8000, "PCM_U8"),
-        "right.wav": (np.stack([noise, audio], 1), 8000, "FLOAT"),
-        "iq.flac": (rails, 8000, "PCM_16"),
-        "qi.wav": (rails[:, ::-1], 8000, "PCM_16"),
-    }
-    for name, content in sounds.items():
-        soundfile.write(tmp_path / name, *content)
-    np.save(tmp_path / "audio.npy", (audio * 2**15).astype(">i2"))
-    (iq * np.exp(2j * np.pi / 8 * np.arange(len(iq)))).astype("<c8").tofile(tmp_path / "tuned.cf32")
-    (rails * 2**15).astype("<i2").tofile(tmp_path / "a.sigmf-data")
-    fields = {"core:datatype": "ci16_le", "core:sample_rate": 8000}
-    meta = sigmf.SigMFFile(data_file=tmp_path / "a.sigmf-data", global_info=fields)
-    meta.add_capture(0)
-    meta.tofile(tmp_path / "a.sigmf-meta")
+def test_two_channels_are_read_in_whichever_way_holds_the_signal(tmp_path):
+    symbols = symbols_of(MODE, FOX)
+    audio, iq, tuned = (
+        sampled(symbols, 8000, 25, carrier=hertz + 30, is_iq=hertz < 1800) / 8
+        for hertz in (1800, 0, 1000)
+    )
+    noise = np.random.default_rng(0).normal(0, 0.2, len(iq))
+    for channels, options in (
+        ([noise, audio], {}),
+        ([iq.real, iq.imag], {}),
+        ([iq.imag, iq.real], {}),
+        ([tuned.real, tuned.imag], {"carrier_hz": 1000}),
+    ):
+        (found,) = decode_recording(saved(tmp_path, np.stack(channels, 1)), MODE, **options)
+        assert found.payload == FOX and found.snr_db > 22
+        assert found.carrier_offset_hz == pytest.approx(30, abs=0.5)
 
-    cases = {name: {} for name in (*sounds, "a.sigmf-meta")} | {"audio.npy": {"rate": 8000}}
-    for name, options in (cases | {"tuned.cf32": {"rate": 8000, "carrier_hz": 1000}}).items():
-        (found,) = decode_recording(tmp_path / name, MODE, **options)
-        assert found.payload == FOX and found.snr_db > 22, name
-        assert found.carrier_offset_hz == pytest.approx(30, abs=0.5), name
+
+@pytest.mark.parametrize("snr_db", [10, 12])
+def test_the_snr_is_right_where_the_decoder_is_sure_before_the_equalizer(tmp_path, snr_db):
+    path = saved(tmp_path, sampled(symbols_of(MODE, 3 * PAYLOAD), 8000, snr_db) / 8)
+    (found,) = decode_recording(path, MODE)
+    assert 4 * 4.34 / np.sqrt(1440 * len(found.blocks)) < 0.2  # four standard errors, in dB
+    assert found.snr_db == pytest.approx(snr_db, abs=0.25)
+
+
+@pytest.mark.parametrize(("retuned_hz", "then_hz"), [(1500, -1500), (-7e6, 0)])
+def test_a_retuned_receiver_is_followed(tmp_path, retuned_hz, then_hz):
+    """The second burst is at the first one's radio frequency, or the receiver has moved to it."""
+    first, second = (
+        sampled(symbols_of(MODE, text), 12000, 20, carrier=hertz, is_iq=True)
+        for text, hertz in ((FOX, 0), (b"second", then_hz))
+    )
+    captures = {0: 14e6, len(first): 14e6 + retuned_hz}
+    path = as_sigmf(tmp_path / "a.sigmf-meta", np.concatenate([first, second]) / 8, 12000, captures)
+    assert [each.payload for each in decode_recording(path, MODE)] == [FOX, b"second"]
+
+
+@pytest.mark.parametrize(
+    ("d1", "d2", "name"),
+    [
+        (6, 7, "300-short"),
+        (7, 4, "150-short"),
+        (7, 5, "75-short"),
+        (7, 6, "4800"),
+        (5, 4, "150-long"),
+    ],
+)
+def test_a_mode_that_is_not_decoded_is_named_and_writes_nothing(tmp_path, d1, d2, name):
+    def walsh(word):
+        return (-1.0) ** np.bitwise_count(word & np.arange(32) % 8)
+
+    is_long = name.endswith("long")
+    symbols = symbols_of("mil110a-600-long" if is_long else "mil110a-600-short", FOX).reshape(
+        -1, 15, 32
+    )
+    symbols[: 24 if is_long else 3, 9:11] *= [walsh(d1 ^ (4 if is_long else 6)), walsh(d2 ^ 6)]
+    path = saved(tmp_path, sampled(symbols.ravel(), 8000, 6) / 8)
+    with pytest.raises(InputError, match=f"mil110a-{name} at 0.1 s, which jaxeq does not decode$"):
+        decode_recording(path, "mil110a", tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_sync_at_the_very_end_is_no_transmission(tmp_path):
+    """A weak one may be noise, and passes in silence. A clear one is worth a note."""
+    symbols = symbols_of(MODE, FOX)
+    whole = sampled(symbols, 8000, 20)
+    weak, clear = (sampled(symbols[:288], 8000, snr_db, seed=1)[:1800] for snr_db in (-10, 20))
+    (found,) = decode_recording(saved(tmp_path, np.concatenate([whole, weak / 4]) / 8), MODE)
+    assert found.payload == FOX
+    with pytest.warns(UserWarning, match="at 2.1 s"):
+        assert len(decode_recording(saved(tmp_path, np.concatenate([whole, clear]) / 8), MODE)) == 1
 
 
 def test_several_transmissions_a_missed_start_and_a_cut_end(tmp_path):
@@ -120,7 +166,7 @@ def test_several_transmissions_a_missed_start_and_a_cut_end(tmp_path):
     assert [path.read_bytes() for path in (tmp_path / "out").glob("payload*")] == [b"new"]
 
 
-def test_a_users_own_burst(unoptimized, tmp_path):
+def test_a_users_own_burst(tmp_path):
     options = {"rate": 48000, "snr_db": 18, "offset_hz": 100, "clock_ppm": -80}
     path = made(tmp_path, PAYLOAD[:200], BURST, channel=Watterson(0.3, 2), **options)
     found = decode_recording(path, BURST)
@@ -143,7 +189,7 @@ def test_what_cannot_be_decoded_is_said(tmp_path):
         (0.5 * np.sin(2 * np.pi * 1875 * time) + random.normal(0, 0.01, len(time)), "found no"),
         (0 * time, "found no transmission"),
         (time[:0], "no samples"),
-        (audio, r"no mil110a-2400-short, but mil110a-600-long at 0\.0 s"),
+        (audio, r"holds mil110a-600-long at 0\.0 s, which is not mil110a-2400-short"),
         (soundfile.read(made(tmp_path))[0][:7000], "no whole block"),
         (np.zeros((100, 3)), "3 channels"),
     ]
@@ -191,7 +237,6 @@ def test_the_commands(tmp_path):
         "d",
         cwd=tmp_path,
         status=1,
-        environment=UNOPTIMIZED,
     )
     assert "0 of 1 blocks good" in out and MODE in out and "did not converge" in err
     (block,) = json.loads((tmp_path / "d/report.json").read_text())["transmissions"][0]["blocks"]

@@ -2,6 +2,7 @@
 
 import os
 import pathlib
+import re
 import subprocess
 import sys
 import zlib
@@ -11,10 +12,11 @@ import pytest
 from helpers import counts, small
 
 import jaxeq
-from jaxeq import limits
 from jaxeq.runtime import cache
 
 pytestmark = pytest.mark.quick
+COMPILE = "import jax, jaxeq; jaxeq.configure(); jax.jit(lambda x: x + 1)(1.0)"
+KEEP_ALL = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
 
 
 def python(script, **environment):
@@ -65,10 +67,9 @@ def test_no_home_folder_means_no_cache(monkeypatch):
 
 
 def test_a_cut_off_cache_entry_is_repaired(tmp_path):
-    script = "import jax, jaxeq; jaxeq.configure(); jax.jit(lambda x: x + 1)(1.0)"
-    options = {"XDG_CACHE_HOME": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    script, options = COMPILE, {"XDG_CACHE_HOME": str(tmp_path), **KEEP_ALL}
     python(script, **options)
-    (entry,) = tmp_path.glob("jaxeq/*-cache")
+    (entry,) = tmp_path.glob("jaxeq/xla/*-cache")
     whole = entry.read_bytes()
     cache._drop_damaged(entry.parent)
     entry.write_bytes(entry.read_bytes()[: len(whole) // 2])
@@ -76,16 +77,27 @@ def test_a_cut_off_cache_entry_is_repaired(tmp_path):
     assert entry.stat().st_size > 0.9 * len(whole)
 
 
-def test_the_cache_drops_its_oldest_entries(tmp_path, monkeypatch):
-    for age in range(4):
-        entry = tmp_path / f"{age}-{'f' * 64}-cache"
-        entry.write_bytes(zlib.compress(os.urandom(1000)))
-        os.utime(entry, (1e9 - age,) * 2)
-    (tmp_path / "my-cache").write_text("not JAX's")
-    monkeypatch.setattr(limits, "CACHE_BYTES", 2500)
-    cache._drop_oldest(tmp_path)
-    cache._drop_damaged(tmp_path)
-    assert sorted(path.name[:2] for path in tmp_path.glob("*-cache")) == ["0-", "1-", "my"]
+def test_the_cache_drops_its_oldest_entries(tmp_path):
+    """These have no time of use, as after a kill, and JAX would store nothing beside them."""
+    (folder := tmp_path / "jaxeq" / "xla").mkdir(parents=True)
+    for name in "ab":
+        (folder / f"{name}-{'f' * 64}-cache").write_bytes(zlib.compress(os.urandom(500_000)))
+    (folder / "mine.txt").write_text("not JAX's")
+    script = f"import jaxeq.limits; jaxeq.limits.CACHE_BYTES = 900_000; {COMPILE}"
+    assert not python(script, XDG_CACHE_HOME=str(tmp_path), **KEEP_ALL)
+    assert sorted(path.name[0] for path in folder.glob("*-cache")) == ["b", "j"]
+    assert (folder / "mine.txt").exists()
+
+
+def test_a_rename_inside_jax_costs_only_a_warning(monkeypatch):
+    monkeypatch.delattr("jax._src.xla_bridge.backends_are_initialized")
+    monkeypatch.setenv("XLA_FLAGS", "")
+    jaxeq.configure(cache=False)
+    assert "small_while_loop" in os.environ["XLA_FLAGS"]
+    sources = pathlib.Path(jaxeq.__file__).parent.rglob("*.py")
+    assert not [
+        path for path in sources if re.search(r"(?m)^\S.*jax\._src", path.read_text("utf-8"))
+    ]
 
 
 def test_frames_depend_on_the_seed_alone():

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import oracles
 import pytest
-from helpers import points_of, send, small
+from helpers import DATA, points_of, send, small
 
 import jaxeq
 from jaxeq import ConvolutionalCode, InputError, Link, Receiver, equalize
@@ -14,7 +14,6 @@ from jaxeq.equalizers.matched import Matched
 from jaxeq.equalizers.trellis import run_trellis
 from jaxeq.experiment.grid import Grid
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
 TAPS = jaxeq.channel_taps("proakis_c")
 
 
@@ -117,6 +116,27 @@ def test_without_a_code_it_improves_with_iterations_and_with_the_snr():
         gain = errors[0] - errors[-1]
         assert np.isfinite(trace.llr).all()
         assert gain.mean() > 4 * gain.std() / np.sqrt(48) if ebn0_db == 10 else not errors[-1].any()
+
+
+def test_equalize_iterates_to_near_map_on_a_measured_fibre():
+    """One pass makes several times the errors. The priors of the second half are certain."""
+    taps, frames = jaxeq.read_taps(DATA / "inputs" / "fibre.txt"), 16
+    bits, received = send(Link(jaxeq.Uncoded(512), interleaver=range(512)), taps, 0.02, frames)
+    prior = np.where(np.arange(512)[:, None] < 256, 0, np.where(bits, -np.inf, np.inf))
+    one, many = (
+        ((equalize(received, taps, 0.02, prior, method="shortened", iterations=n) < 0) != bits)
+        for n in (1, 12)
+    )
+    gain = one.sum(0) - 3 * many.sum(0)
+    assert gain.mean() > 3 * gain.std() / np.sqrt(frames) and not many[270:].any()
+
+
+def test_complex_symbols_on_real_taps_get_what_they_get_on_complex_ones():
+    link = Link(ConvolutionalCode("5,7", 30), "8psk")
+    _, received = send(link, TAPS, 0.05, 2)
+    receiver = Receiver(link, "shortened", iterations=3, pga_size=2)
+    real, whole = (receiver(received, taps, 0.05).llr for taps in (TAPS, TAPS + 0j))
+    np.testing.assert_allclose(real, whole, atol=0.01)
 
 
 def test_a_step_that_would_leave_the_belief_indefinite_is_shortened():

@@ -24,7 +24,7 @@ def test_exp_and_log_are_as_exact_as_float32():
 
 
 @pytest.mark.parametrize("terms", [2, 8, 64])
-def test_a_rounded_maximum_is_near_the_sum_and_its_slope_gives_the_mean(unoptimized, terms):
+def test_a_rounded_maximum_is_near_the_sum_and_its_slope_gives_the_mean(terms):
     random = np.random.default_rng(0)
     x, values = jax.device_put(random.normal(size=(2, terms, 500)) * np.linspace(0, 6, 500))
     total, (mean,) = jax.jit(lambda: log_mean(x, [values], exact=False))()
@@ -37,7 +37,7 @@ def test_a_rounded_maximum_is_near_the_sum_and_its_slope_gives_the_mean(unoptimi
 @pytest.mark.parametrize(
     ("modulation", "taps"), [("8pam", [0.8, 0.5, 0.3]), ("16qam", [0.8, 0.5j, 0.3])]
 )
-def test_rounded_pga_is_near_the_exact_which_stays_available(unoptimized, modulation, taps):
+def test_rounded_pga_is_near_the_exact_which_stays_available(modulation, taps):
     link = Link(jaxeq.Uncoded(240), modulation, interleaver=range(240))
     _, received = send(link, taps, 0.05, 2)
     rounded, exact = (

@@ -32,7 +32,7 @@ def test_the_headline_link_matches_an_independent_implementation(receiver, refer
     ],
     ids=["rails", "fading"],
 )
-def test_refilled_lanes_give_what_the_receiver_gives(x64, unoptimized, settings):
+def test_refilled_lanes_give_what_the_receiver_gives(x64, settings):
     (curve,) = Grid(small(**settings)).curves(("bp-ep-pga",))
     outcome = simulate(curve.job, 7.0, 5, 50, 8)
     bits, samples = curve.job.source.draw(curve.job.loop, 7.0, jnp.arange(5, 55))
@@ -51,7 +51,7 @@ def test_counts_depend_on_the_seed_and_not_on_workers_or_batch():
 
 
 @pytest.mark.parametrize("case", vectors("algorithms.json"), ids=lambda case: case["name"])
-def test_counts_change_only_with_the_algorithm(case, unoptimized):
+def test_counts_change_only_with_the_algorithm(case):
     """If this fails by design, raise the receiver's algorithm, and store its new counts."""
     results = run_sweep(small(**case["settings"]), workers=1)
     assert results["algorithm"][0] == case["algorithm"]

@@ -11,7 +11,6 @@ from jaxeq import ConvolutionalCode, Experiment, InputError, Link, Receiver, tun
 from jaxeq.experiment.grid import Grid
 from jaxeq.frames.source import Source, Stream
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
 LINK = Link(ConvolutionalCode("5,7", 64))
 TAPS = jaxeq.channel_taps("proakis_b")
 PARAMS = DATA / "version1" / "params.json"

@@ -1,0 +1,189 @@
+"""The table of options, the combinations that cannot be, and an easy link for each of the others.
+
+A new value of an option is one more entry in its line. A new option that a receiver and a sweep
+both take by name is one more line in SETTINGS.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import covertable
+import jax
+import numpy as np
+
+import jaxeq
+from jaxeq.link.constellation import MODULATIONS, as_constellation
+from jaxeq.receiver.methods import CSI, METHODS
+
+EBN0_DB, FRAMES = 50.0, 2
+HAMMING = np.array([[1, 0, 1, 0, 1, 0, 1], [0, 1, 1, 0, 0, 1, 1], [0, 0, 0, 1, 1, 1, 1]])
+
+
+class Own(jaxeq.Equalizer):
+    """A user's equalizer, which gives the smoother's message."""
+
+    conversion = "ep"
+    band = 1
+
+    def message(self, observed, prior, log_prior, belief):
+        x, (shift, precision) = observed.points[:, None, None], belief.extrinsic
+        return (x.conj() * shift).real - abs(x) ** 2 / 2 * precision
+
+
+def receiver_of(name):
+    return Own() if name == "own" else name
+
+
+def ldpc(k):
+    checks = HAMMING if k < 48 else jaxeq.regular_parity_check(2 * k)
+    return jaxeq.LDPCCode(checks, iterations=10)
+
+
+# Each takes the number of information bits.
+CODES = {
+    "zero": lambda k: jaxeq.ConvolutionalCode("5,7", k),
+    "unterminated": lambda k: jaxeq.ConvolutionalCode("5,7", k, termination="none"),
+    "tail-biting": lambda k: jaxeq.ConvolutionalCode("5,7", k, termination="tail-biting"),
+    "recursive": lambda k: jaxeq.ConvolutionalCode("7,5", k, recursive=True),
+    "punctured": lambda k: jaxeq.Punctured(jaxeq.ConvolutionalCode("5,7", k), "11/10"),
+    "ldpc": ldpc,
+    "uncoded": lambda k: jaxeq.Uncoded(2 * k),
+}
+# For so many bits a symbol. A tiny frame may be shorter than the channel; a long one has windows.
+INFO_BITS = {"tiny": lambda _: 4, "short": lambda _: 53, "long": lambda bits: 401 * bits}
+
+SETTINGS = {
+    "csi": CSI,
+}
+OPTIONS = {
+    "receiver": (*METHODS, "own"),
+    "modulation": MODULATIONS,
+    "taps": ("real", "complex"),
+    "code": tuple(CODES),
+    "known": ("none", "preamble", "pilots"),
+    "fading": ("fixed", "block", "within"),
+    "precision": ("float32", "float64"),
+    "length": tuple(INFO_BITS),
+    "call": ("plain", "jit", "nested vmap", "grad", "one frame", "sweep"),
+    **SETTINGS,
+}
+
+
+class Refusal(NamedTuple):
+    """A case with one of these values for each of these options ends in an InputError."""
+
+    values: dict[str, tuple[str, ...]]
+    message: str
+    """A part of the error's, which the manual must quote."""
+
+
+REFUSALS = [Refusal({"csi": CSI[1:], "known": ("none",)}, "takes more known symbols")]
+# A sweep's fading is complex, so there is no way to ask for this.
+UNSPEAKABLE = [{"call": ("sweep",), "fading": ("block", "within"), "taps": ("real",)}]
+IMPOSSIBLE = (*UNSPEAKABLE, *(refusal.values for refusal in REFUSALS))
+
+
+def covering(strength, options=OPTIONS, avoided=IMPOSSIBLE):
+    """Choices in which every `strength` values meet. None is refused, which would hide the rest."""
+
+    def not_all(values):
+        tests = [{"operator": "in", "left": key, "values": list(v)} for key, v in values.items()]
+        return {"operator": "not", "condition": {"operator": "and", "conditions": tests}}
+
+    factors = {key: list(values) for key, values in options.items()}
+    rules = list(map(not_all, avoided))
+    rows = covertable.make(factors, strength=strength, constraints=rules)
+    return [{key: row[key] for key in options} for row in rows]
+
+
+def is_among(values, combinations):
+    return any(all(values.get(key) in one[key] for key in one) for one in combinations)
+
+
+def name_of(values):
+    return "-".join(map(str, values.values())).replace(" ", "_")
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """One value of each option, and a link on which every receiver should decode."""
+
+    values: dict[str, str]
+
+    def __getitem__(self, option):
+        return self.values[option]
+
+    @functools.cached_property
+    def link(self):
+        bits = as_constellation(self["modulation"]).bits_per_symbol
+        code = _code(self["code"], INFO_BITS[self["length"]](bits))
+        return jaxeq.Link(code, self["modulation"], **self._known_symbols(-(-code.n // bits)))
+
+    def _known_symbols(self, data):
+        kinds = {
+            "none": {},
+            "preamble": {"preamble": 31},
+            "pilots": {"pilots": (min(data, 16), 15)},
+        }
+        return kinds[self["known"]]
+
+    @property
+    def channel(self):
+        """Mild taps, or their fading. `awgn` takes one tap, and `map` two for any constellation."""
+        length = {"awgn": 1, "map": 2}.get(self["receiver"], 4)
+        if self["fading"] == "block":
+            return jaxeq.Rayleigh(length, decay_db=15)
+        if self["fading"] == "within":  # which nothing but pilots can follow
+            doppler = 1e-7 if self["known"] == "preamble" else 3e-5
+            return jaxeq.Jakes(length, doppler, decay_db=15)
+        turn = np.exp(1j * np.arange(1, 5)) if self["taps"] == "complex" else 1
+        return (np.array([0.9, 0.35, -0.2, 0.1]) * turn)[:length]
+
+    @property
+    def _kind(self):
+        return receiver_of(self["receiver"])
+
+    @property
+    def _settings(self):
+        return {"iterations": 3} | {key: self[key] for key in SETTINGS}
+
+    def receiver(self):
+        tracks = self["fading"] == "within" and self["csi"] != "known"
+        length = 1 if self["receiver"] == "awgn" else None  # one tap leaves no tail to show it
+        return jaxeq.Receiver(
+            self.link, self._kind, fading=tracks, csi_taps=length, **self._settings
+        )
+
+    def experiment(self):
+        return jaxeq.Experiment(
+            channels=[self.channel],
+            modulation=self["modulation"],
+            code=self.link.code,
+            receivers=[self._kind],
+            ebn0=EBN0_DB,
+            frames=FRAMES,
+            **self._known_symbols(self.link.data_symbols),
+            **self._settings,
+        )
+
+    def frames(self):
+        """Bits, and the receiver's arguments for them. Frames are on the last axis of each."""
+
+        def frame(key):
+            (sending, fading), taps = jax.random.split(key), self.channel
+            if self["fading"] == "block":
+                taps = taps.draw(fading)
+            elif self["fading"] == "within":
+                taps = taps.draw(fading, self.link.symbols + taps.length - 1)
+            taps = taps.real if self["taps"] == "real" else taps
+            noise_var = self.link.noise_var(EBN0_DB, taps)
+            bits, received = self.link.send(sending, taps, noise_var)
+            return bits, (received, taps, noise_var) if self["csi"] == "known" else (received,)
+
+        return jax.vmap(frame, out_axes=-1)(jax.random.split(jax.random.key(0), FRAMES))
+
+
+@functools.cache
+def _code(name, info_bits):
+    return CODES[name](info_bits)

@@ -1,0 +1,125 @@
+"""Every pair of options decodes an easy frame, or is refused. Every triple can be traced."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from combinations import (
+    EBN0_DB,
+    FRAMES,
+    IMPOSSIBLE,
+    OPTIONS,
+    REFUSALS,
+    UNSPEAKABLE,
+    Case,
+    covering,
+    is_among,
+    name_of,
+)
+from helpers import ROOT
+
+import jaxeq
+from jaxeq.experiment.grid import Grid
+from jaxeq.frames.decoding import _simulate
+from jaxeq.runtime.xla import enable_x64
+
+PARTS = 24  # into which the triples are cut, so that the workers can share them
+triples = functools.cache(lambda: covering(3))
+
+
+def wrong_bits(case, bits, inputs):
+    """The receiver's errors, when it is called in the case's way."""
+    receiver = case.receiver()
+
+    def last(x):
+        return x[..., -1]
+
+    def loss(*inputs):
+        result = receiver(*inputs)
+        return jax.nn.softplus((2 * bits - 1) * result.llr / 100).mean(), result.bits
+
+    match case["call"]:
+        case "plain":
+            return receiver(*inputs).bits != bits
+        case "jit":
+            return jax.jit(receiver)(*inputs).bits != bits
+        case "one frame":
+            return receiver(*map(last, inputs)).bits != last(bits)
+        case "nested vmap":
+            mapped = jax.vmap(jax.vmap(receiver, -1, -1), -1, -1)
+            return mapped(*(x[..., None] for x in inputs)).bits[..., 0] != bits
+        case "grad":
+            gradient = jax.jit(jax.grad(loss, range(len(inputs)), has_aux=True))
+            slopes, decided = gradient(*inputs)
+            return (decided != bits) | ~jnp.array([jnp.isfinite(s).all() for s in slopes]).all()
+
+
+def decode(case):
+    with enable_x64(case["precision"] == "float64"):
+        if case["call"] == "sweep":
+            results = jaxeq.run_sweep(case.experiment(), workers=1, batch=FRAMES)
+            assert results["frames"].tolist() == [FRAMES]
+            return results["bit_errors"].sum()
+        return int(wrong_bits(case, *jax.device_get(jax.jit(case.frames)())).sum())
+
+
+def trace(case):
+    """What `decode` does, without compiling it. Fixed taps stay concrete, as they are there."""
+    with enable_x64(case["precision"] == "float64"):
+        if case["call"] == "sweep":
+            grid = Grid(case.experiment())
+            ((_, _, job),) = grid.curves(grid.experiment.receivers)
+            errors, *_ = jax.eval_shape(
+                lambda first: _simulate(job, np.array(EBN0_DB), first, first, FRAMES), 0
+            )
+            assert errors.shape[1:] == (job.loop.iterations,)
+        else:
+            ones = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), jax.eval_shape(case.frames))
+            assert len(jax.eval_shape(lambda: wrong_bits(case, *ones))) == case.link.code.k
+
+
+def assert_covers(cases, strength):
+    for keys in itertools.combinations(OPTIONS, strength):
+        met = {tuple(case[key] for key in keys) for case in cases}
+        for values in set(itertools.product(*map(OPTIONS.get, keys))) - met:
+            assert is_among(dict(zip(keys, values)), IMPOSSIBLE)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", PAIRS := covering(2), ids=name_of)
+def test_a_case_of_the_pairs_decodes(case):
+    assert decode(Case(case)) == 0
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("part", range(PARTS))
+def test_a_part_of_the_triples_traces(part):
+    for case in triples()[part::PARTS]:
+        try:
+            trace(Case(case))
+        except Exception as error:
+            error.add_note(f"in the case {case}")
+            raise
+    jax.clear_caches()
+
+
+def test_the_pairs_are_covered():
+    assert_covers(PAIRS, 2)
+
+
+@pytest.mark.long
+def test_the_triples_are_covered():
+    assert_covers(triples(), 3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("refusal", REFUSALS, ids=lambda refusal: refusal.message)
+def test_a_refusal_holds_with_every_pair_and_is_in_the_manual(refusal):
+    assert any(refusal.message in page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
+    exempt = [*UNSPEAKABLE, {"receiver": ("awgn",), "call": ("sweep",)}]  # it knows its channel
+    for case in covering(2, OPTIONS | refusal.values, exempt):
+        with pytest.raises(jaxeq.InputError, match=refusal.message):
+            trace(Case(case))
