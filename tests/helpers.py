@@ -12,6 +12,7 @@ from pathlib import Path
 import equinox as eqx
 import jax
 import numpy as np
+import pytest
 
 import jaxeq
 from jaxeq.commands.main import run_command
@@ -24,6 +25,11 @@ COUNTS = ("receiver", "ebn0_db", "frames", "bit_errors", "frame_errors", "mean_i
 UNOPTIMIZED = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     UNOPTIMIZED += " --xla_cpu_use_fusion_emitters=false"
+
+
+def long(*values):
+    """A test's parameters that `make test` leaves to `make test-all`."""
+    return pytest.param(*values, marks=pytest.mark.long)
 
 
 def vectors(name):

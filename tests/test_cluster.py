@@ -40,7 +40,8 @@ def started(client, tmp_path, frames):
     return process
 
 
-def test_counts_equal_the_local_run_even_if_workers_die(tmp_path):
+@pytest.mark.long
+def test_counts_equal_the_local_run_even_if_workers_die(optimized, tmp_path):
     """No death is forgiven, so the first ends its task, as the fourth does by default."""
     settings = {"JAX_THREEFRY_PARTITIONABLE": "0", "TMPDIR": str(tmp_path)}
     with cluster(2, env=settings, scheduler_kwargs={"allowed_failures": 0}) as client:
@@ -65,6 +66,7 @@ def test_counts_equal_the_local_run_even_if_workers_die(tmp_path):
     assert counts(load_results(tmp_path / "out")) == counts(run_sweep(small(frames=20_000)))
 
 
+@pytest.mark.long
 def test_a_fast_link_makes_a_cluster_grow_and_a_lost_scheduler_is_a_clear_error(tmp_path):
     with cluster(1) as client:
         process = started(client, tmp_path, 10**8)
@@ -77,6 +79,7 @@ def test_a_fast_link_makes_a_cluster_grow_and_a_lost_scheduler_is_a_clear_error(
     assert process.returncode == 1 and "lost the Dask scheduler" in err and "Traceback" not in err
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("line", "message"),
     [("# one line more", "has jaxeq source"), ("raise ImportError", "cannot import")],
@@ -99,6 +102,7 @@ def test_a_wrong_worker_that_joins_late_is_named_and_counts_nothing(tmp_path, li
     assert not load_results(tmp_path / "out")["frames"].any()
 
 
+@pytest.mark.long
 def test_an_unreachable_scheduler_is_a_clear_error(tmp_path):
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))

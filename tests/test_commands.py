@@ -26,6 +26,7 @@ LONG = (*SMALL_FLAGS, "--receivers", "bp-ep", "--ebn0", "2", "4", "--frames", "3
 LONG += ("--workers", "1")
 
 
+@pytest.mark.long
 @pytest.mark.quick
 def test_sweep_then_plot(tmp_path):
     (tmp_path / "my run.toml").write_text('receivers = "bp-ep"\nebn0 = [9]\nframes = 40\n')
@@ -126,13 +127,23 @@ def test_a_bug_of_ours_is_called_one_and_promises_no_resuming(tmp_path, monkeypa
     assert "in broken" in report.read_text() and "in many lines" in report.read_text()
 
 
-def test_interruptions_lose_nothing(tmp_path):
+@pytest.mark.long
+def test_interruptions_lose_nothing(optimized, tmp_path):
     journal = tmp_path / "out" / "journal.jsonl"
 
     def no_room():  # a write past this size fails, as on a full disk
         resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
 
-    _, err = run_apart("sweep", *LONG, "--out", "out", cwd=tmp_path, status=1, preexec_fn=no_room)
+    _, err = run_apart(
+        "sweep",
+        *LONG,
+        "--out",
+        "out",
+        cwd=tmp_path,
+        status=1,
+        environment={"XLA_FLAGS": ""},
+        preexec_fn=no_room,
+    )
     assert "cannot write" in err and "resumes" in err
 
     for how, status in ((SIGKILL, -9), (SIGINT, 130), (SIGTERM, 143), (SIGHUP, 129)):
@@ -143,6 +154,7 @@ def test_interruptions_lose_nothing(tmp_path):
             "--out",
             "out",
             cwd=tmp_path,
+            environment={"XLA_FLAGS": ""},
             preexec_fn=lambda: [signal.signal(each, signal.SIG_DFL) for each in (SIGINT, SIGHUP)],
         )
         while journal.stat().st_size < size + 500:
@@ -161,6 +173,7 @@ def test_interruptions_lose_nothing(tmp_path):
     assert counts(load_results(tmp_path / "out")) == counts(run_sweep(small(frames=30_000)))
 
 
+@pytest.mark.long
 def test_tune_then_sweep(tmp_path):
     tune = ("tune", *SMALL_FLAGS, "--receivers", "bp-ep", "--out", "t")
     out, err = run(

@@ -100,6 +100,7 @@ def test_a_long_filter_is_the_smoother_away_from_the_ends(x64):
     np.testing.assert_allclose(mine[100:-100], ours[100:-100], atol=1e-3)
 
 
+@pytest.mark.long
 def test_a_users_equalizer_is_trained_and_charted():
     start = Receiver(LINK, example(gain=0.1), iterations=2)
     tuned, history = jaxeq.tune_receiver(
@@ -110,6 +111,8 @@ def test_a_users_equalizer_is_trained_and_charted():
     assert (after.equalizer > before.equalizer).all()
 
 
+@pytest.mark.quick
+@pytest.mark.long
 def test_a_users_equalizer_resumes_runs_on_dask_and_never_mixes_with_its_edit(
     tmp_path, monkeypatch
 ):
@@ -180,5 +183,7 @@ def test_a_users_limits_defaults_and_mistakes():
         run_sweep(small(receivers=Fussy(), channels="proakis_c"))
     with pytest.raises(InputError, match=r"Fussy.message must return .*\(2, 132, 1\)"):
         Receiver(LINK, Fussy())(np.ones(134), TAPS, 0.1)
+    with pytest.raises(InputError, match=r'same priors.* conversion = "ep"'):
+        jaxeq.equalize(np.ones(134), TAPS, 0.1, method=Fussy(), iterations=2)
     with pytest.raises(InputError, match=r"an instance .* Fussy\(\)"):
         Receiver(LINK, Fussy)

@@ -37,6 +37,7 @@ def test_every_public_name_and_key_is_documented():
     assert [key for key in SETTINGS if f"`{key}`" not in sweeps] == []
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks_run_at_reduced_size(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXEQ_QUICK", "1")

@@ -84,6 +84,7 @@ def test_training_reaches_the_error_of_least_squares():
     assert abs(noise.mean() - 0.01 - bound) < 4 * noise.std() / np.sqrt(frames)
 
 
+@pytest.mark.long
 def test_estimating_works_under_jit_vmap_and_grad(x64):
     link = Link(ConvolutionalCode("5,7", 24), preamble=15)
     bits, received = send(link, TAPS[:2], 0.3, 2)
@@ -100,6 +101,7 @@ def test_estimating_works_under_jit_vmap_and_grad(x64):
     np.testing.assert_allclose(slope, (up - down) / 2e-6, rtol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "settings",
     [

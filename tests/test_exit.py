@@ -9,6 +9,7 @@ LINK = Link(ConvolutionalCode("23,35", 2048))
 TAPS = jaxeq.channel_taps("proakis_c")
 
 
+@pytest.mark.long
 def test_map_chart_agrees_with_theory_and_with_its_waterfall():
     receiver = Receiver(LINK, "map", iterations=2)
     closed, opened = (exit_chart(receiver, TAPS, db, frames=16) for db in (3.0, 4.5))

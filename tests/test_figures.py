@@ -49,7 +49,7 @@ def test_only_firm_points_are_joined_and_set_the_axes():
     figure = plot_ber(made_up())
     (axes,) = figure.axes
     (joined,) = (line for line in axes.lines if line.get_linestyle() != "None")
-    np.testing.assert_allclose(joined.get_ydata(), [0.1, 0.01, 1e-3, np.nan, np.nan])
+    np.testing.assert_allclose(joined.get_ydata(), [0.1, 0.01, 1e-3])
     assert axes.get_xlim()[1] < 4 and axes.get_ylim()[0] > 1e-5
     assert entries(figure) == ["bp-ep"]
 
@@ -112,7 +112,7 @@ def test_a_mat_file_has_every_point_and_labels_as_text():
 
 def test_tex_has_the_points_and_no_live_labels():
     tex = as_tex(make_chart(made_up([AWKWARD])))
-    assert "(1,0.1) (2,0.01) (3,0.001) (4,nan)" in tex and r"\input" not in tex and tex.isascii()
+    assert "(1,0.1) (2,0.01) (3,0.001)};" in tex and r"\input" not in tex and tex.isascii()
     assert escaped("5% a_b é 山") == r"5\% a\_b \'{e} [U+5C71]"
 
 

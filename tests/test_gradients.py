@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import send
+from helpers import long, send
 
 import jaxeq
 from jaxeq import ConvolutionalCode, Link, Receiver
@@ -18,6 +18,7 @@ CASES = {
     "ksep": (Link(CODE), TAPS),
     "map": (Link(CODE), TAPS),
 }
+NAMES = [name if name in ("bp-ep-pga", "map") else long(name) for name in CASES]
 
 
 def problem(name):
@@ -39,7 +40,7 @@ def problem(name):
     )
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 def test_gradients_match_finite_differences(x64, name):
     link, taps, start, evaluate = problem(name)
     frames = tuple(send(link, taps, 0.2, 2))
@@ -58,6 +59,7 @@ def test_gradients_match_finite_differences(x64, name):
         assert (slope == 0) == (key in unused), key
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_gradients_are_finite_in_float32(name):
     link, taps, start, evaluate = problem(name)

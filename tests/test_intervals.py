@@ -17,6 +17,7 @@ def frames_of(random, count, failures, floor):
     return np.stack([first, np.where(random.random(count) < failures, first, last)], 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("failures", "floor", "wanted"),
     [(0.5, 0.02, 100), (0.05, 0.03, 100), (0.05, 0.0, 10), (0.002, 0.01, 20), (0.0003, 0.01, 10)],

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from helpers import send, small
+from helpers import long, send, small
 from jax import export
 
 import jaxeq
@@ -47,6 +47,7 @@ def test_a_nested_grid_runs_as_lanes_and_equals_single_frames():
         )
 
 
+@pytest.mark.long
 def test_grad_and_vmap_commute_and_settings_can_be_mapped(x64):
     received = np.random.default_rng(1).normal(size=(2, LINK.symbols + 2))
 
@@ -64,6 +65,7 @@ def test_grad_and_vmap_commute_and_settings_can_be_mapped(x64):
     np.testing.assert_allclose([inner, (up - down) / 2e-6], outer, rtol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("taps", "snrs_db"),
     [([1, 1], (5, 30, 60)), ([1, 2, 3, 2, 1], (5, 50)), (np.hanning(14)[1:-1], (10, 40))],
@@ -115,6 +117,7 @@ def test_a_windowed_trellis_and_its_gradient_are_the_whole_frames():
     np.testing.assert_allclose((soft(received[:, 0] + 1e-3) - value) / 1e-3, slope, atol=0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["bp-ep-pga", "shortened"])
 def test_the_accelerators_path_gives_the_cpus_answer(name, request):
     link = Link(ConvolutionalCode("5,7", 200))
@@ -131,8 +134,15 @@ def test_the_accelerators_path_gives_the_cpus_answer(name, request):
     "settings",
     [
         {"receivers": "bp-ep-pga", "info_bits": 256},
-        {"receivers": "shortened", "modulation": "16qam", "code": "ldpc:96,3,6", "info_bits": None},
-        {"channels": "jakes:2:0.001", "pilots": "8:4", "csi": "turbo"},
+        long(
+            {
+                "receivers": "shortened",
+                "modulation": "16qam",
+                "code": "ldpc:96,3,6",
+                "info_bits": None,
+            }
+        ),
+        long({"channels": "jakes:2:0.001", "pilots": "8:4", "csi": "turbo"}),
     ],
     ids=["headline", "dense", "fading"],
 )

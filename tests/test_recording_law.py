@@ -45,6 +45,8 @@ def test_the_file_does_not_matter(fast_if_long, tmp_path, mode, seed, files):
     rates = [12000, *random.permutation([*USUAL_RATES, *anywhere])[: files - 1].tolist()]
 
     for rate, name in zip(rates, np.resize(random.permutation(list(CONTAINERS)), files).tolist()):
+        if name.endswith("flac") and rate > 65535:  # which it stores in tens
+            rate -= rate % 10
         write, bits, kinds = CONTAINERS[name]
         is_iq = bool(random.choice(kinds))
         carrier = offset + (random.choice([0, 1800]) if is_iq else 1800)

@@ -173,6 +173,25 @@ def test_a_users_own_burst(tmp_path):
     assert [each.payload for each in found] == [PAYLOAD[:128], PAYLOAD[128:200] + bytes(56)]
 
 
+def test_a_real_preamble_does_not_decide_between_iq_and_qi(tmp_path):
+    """It matches both alike. With no lead-in, the silence before the file is no noise either."""
+    for seed in range(4, 8):
+        samples, rate = soundfile.read(made(tmp_path, FOX, BURST, rate=48000, snr_db=20, seed=seed))
+        for name, channels in (("I/Q", samples), ("Q/I", samples[:, ::-1])):
+            out = tmp_path / "out" if seed == 4 else None
+            (found,) = decode_recording(saved(tmp_path, channels, rate), BURST, out, overwrite=True)
+            assert found.payload.startswith(FOX) and found.blocks[0].converged
+            assert found.snr_db == pytest.approx(20, abs=4 * 4.34 / np.sqrt(1500))
+            assert not out or f'"read_as": "{name}"' in (out / "report.json").read_text()
+
+
+def test_a_faint_burst_is_found_right_after_a_loud_one(tmp_path):
+    loud, faint = (sampled(symbols_of(MODE, text), 8000, 25)[:11_000] for text in (FOX, b"faint"))
+    np.save(tmp_path / "a.npy", np.concatenate([loud, 1e-4 * faint]))
+    found = decode_recording(tmp_path / "a.npy", MODE, rate=8000)
+    assert [each.payload for each in found] == [FOX, b"faint"]
+
+
 def test_a_mark_inside_the_payload_does_not_end_it(tmp_path):
     mark = np.packbits(np.unpackbits(np.array([0x4B, 0x65, 0xA5, 0xB2], "u1")), bitorder="little")
     payload = FOX + mark.tobytes() + bytes(20) + PAYLOAD[:200]

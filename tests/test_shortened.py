@@ -172,6 +172,7 @@ def test_it_follows_taps_that_change():
     np.testing.assert_array_equal(result.bits, bits)
 
 
+@pytest.mark.long
 def test_it_learns_the_channel_and_has_a_gradient(x64):
     link = Link(ConvolutionalCode("5,7", 20), preamble=15)
     bits, received = send(link, TAPS[:3], 0.6, 2)

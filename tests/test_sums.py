@@ -5,7 +5,7 @@ import numpy as np
 import oracles
 import pytest
 import scipy.special
-from helpers import points_of, send, small
+from helpers import long, points_of, send, small
 
 import jaxeq
 from jaxeq import InputError, Link, Receiver, elementary, equalize
@@ -35,7 +35,7 @@ def test_a_rounded_maximum_is_near_the_sum_and_its_slope_gives_the_mean(terms):
 
 
 @pytest.mark.parametrize(
-    ("modulation", "taps"), [("8pam", [0.8, 0.5, 0.3]), ("16qam", [0.8, 0.5j, 0.3])]
+    ("modulation", "taps"), [("8pam", [0.8, 0.5, 0.3]), long("16qam", [0.8, 0.5j, 0.3])]
 )
 def test_rounded_pga_is_near_the_exact_which_stays_available(modulation, taps):
     link = Link(jaxeq.Uncoded(240), modulation, interleaver=range(240))
@@ -58,6 +58,7 @@ def test_a_table_says_which_sums_were_used():
     assert sums(modulation="8pam", exact_sums=True) == sums(modulation="16qam") == ["exact"] * 2
 
 
+@pytest.mark.long
 def test_three_symbols_of_64qam_on_complex_taps_come_on_request(x64):
     random, points = np.random.default_rng(1), points_of("64qam")
     case = oracles.noise(random, 4, True), oracles.noise(random, 2, True), 0.3

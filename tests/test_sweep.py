@@ -3,7 +3,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import counts, small, vectors
+from helpers import counts, long, small, vectors
 
 import jaxeq
 from jaxeq import run_sweep
@@ -11,10 +11,13 @@ from jaxeq.experiment.grid import Grid
 from jaxeq.frames.decoding import simulate
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("receiver", "reference", "error"), [("bp-ga", 0.250, 0.003), ("bp-ep-pga", 0.020, 0.002)]
 )
-def test_the_headline_link_matches_an_independent_implementation(receiver, reference, error):
+def test_the_headline_link_matches_an_independent_implementation(
+    optimized, receiver, reference, error
+):
     results = run_sweep(
         jaxeq.Experiment(receivers=receiver, ebn0=[4.0, 4.5], frames=400), workers=1
     )
@@ -28,7 +31,14 @@ def test_the_headline_link_matches_an_independent_implementation(receiver, refer
     "settings",
     [
         {"modulation": "16qam", "damping": [[0.1, 0.6, 0.0, 0.3]]},
-        {"channels": "rayleigh:3:exp", "modulation": "qpsk", "csi_error": 0.01, "code": "rsc:7,5"},
+        long(
+            {
+                "channels": "rayleigh:3:exp",
+                "modulation": "qpsk",
+                "csi_error": 0.01,
+                "code": "rsc:7,5",
+            }
+        ),
     ],
     ids=["rails", "fading"],
 )

@@ -4,7 +4,7 @@ import shutil
 import numpy as np
 import optax
 import pytest
-from helpers import DATA, send
+from helpers import DATA, long, send
 
 import jaxeq
 from jaxeq import ConvolutionalCode, Experiment, InputError, Link, Receiver, tune_receiver
@@ -18,7 +18,7 @@ PARAMS = DATA / "version1" / "params.json"
 
 @pytest.mark.parametrize(
     "optimizer",
-    [pytest.param(optax.adam(0.1), marks=pytest.mark.quick), optax.lbfgs()],
+    [pytest.param(optax.adam(0.1), marks=pytest.mark.quick), long(optax.lbfgs())],
     ids=["adam", "lbfgs"],
 )
 def test_tuning_undoes_a_bad_schedule(optimizer):
@@ -33,6 +33,7 @@ def test_tuning_undoes_a_bad_schedule(optimizer):
     assert history["damping"].shape == (12, 3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("start", "weight", "side"), [(0.3, 0.1, 1), (0.9, 0.0, -1)])
 def test_the_price_of_hypotheses_moves_rho(start, weight, side):
     taps = np.array([1, 1]) / np.sqrt(2)  # its only threshold is 0.5
@@ -55,7 +56,7 @@ def test_the_price_of_hypotheses_moves_rho(start, weight, side):
 
 @pytest.mark.parametrize(
     "optimizer",
-    [optax.lookahead(optax.adam(0.1), 2, 0.5), optax.contrib.sophia(0.1)],
+    [optax.lookahead(optax.adam(0.1), 2, 0.5), long(optax.contrib.sophia(0.1))],
     ids=["lookahead", "sophia"],
 )
 def test_an_optimiser_that_needs_more_is_refused_clearly(optimizer):

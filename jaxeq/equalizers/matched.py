@@ -39,10 +39,10 @@ def matched_filter(
     """
     length = taps.shape[1]
     symbols = len(received) - length + 1
-    # Q must outweigh its own rounding error at a spectral null. So the SNR is capped (at 60 dB in
+    # Q must outweigh its own rounding error at a spectral null. So the SNR is capped (at 54 dB in
     # float32), and the diagonal is loaded by a few units in the last place.
     eps = float(jnp.finfo(noise_var.dtype).eps)
-    noise_var = jnp.maximum(noise_var, 8 * eps * power(taps).sum(1).max(0))
+    noise_var = jnp.maximum(noise_var, 32 * eps * power(taps).sum(1).max(0))
     scale = (2 if jnp.iscomplexobj(received) else 1) / noise_var
 
     def add_path(so_far: Matched, delay: Array) -> tuple[Matched, None]:

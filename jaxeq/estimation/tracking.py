@@ -78,7 +78,7 @@ def _track_lane(gram: Array, output: Array, taps: Array, fastest: float) -> Solu
 def _learn_prior(
     measured: Complex[Array, "blocks taps"], spreads: Float[np.ndarray, " spreads"]
 ) -> tuple[Int[Array, ""], Float[Array, " taps"], Complex[Array, "taps taps"]]:
-    """The likeliest spread's index, and the eigenvalues and eigenvectors of the taps' covariance."""
+    """The likeliest spread's index, and the eigenvalues and vectors of the taps' covariance."""
     blocks = len(measured)
     strengths, directions = jnp.linalg.eigh(measured.T @ measured.conj() / blocks)
     taper = unit_energy(np.hanning(blocks + 2)[1:-1])

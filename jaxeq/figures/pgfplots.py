@@ -80,7 +80,7 @@ def as_tex(chart: Chart) -> str:
         plot(f"{pale}, thin", np.repeat(x[firm], 3), bars.ravel())
         plot(f"{pale}, only marks, {_mark(look._replace(is_hollow=True))}", x[faint], y[faint])
         plot(f"color={_colour(look)}, {_BOUND}", x[clean], high[clean])
-        plot(_style(look), x[: len(x) * firm.any()], np.where(firm, y, np.nan), name)
+        plot(_style(look), x[firm], y[firm], name)
         has_faint, has_bounds = has_faint or faint.any(), has_bounds or clean.any()
     for name, look, x, y in (*chart.published, *chart.theory):
         if len(x) != len(y):

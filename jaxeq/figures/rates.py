@@ -115,7 +115,7 @@ def _lines(axes: Axes, chart: Chart) -> list[tuple[Artist, str]]:
     has_faint = has_bounds = False
     for name, look, x, y, low, high, firm, _ in chart.curves:
         faint, clean = ~firm & (y > 0), (y == 0) & chart.has_bounds
-        entries.append((axes.plot(x, np.where(firm, y, np.nan), **style(look), zorder=3)[0], name))
+        entries.append((axes.plot(x[firm], y[firm], **style(look), zorder=3)[0], name))
         axes.vlines(x[firm], low[firm], high[firm], [pale(look.colour)], linewidth=thin)
         light(x[faint], y[faint], marker=look.marker, color=pale(look.colour))
         light(x[clean], high[clean], marker="v", color=look.colour)

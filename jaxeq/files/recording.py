@@ -9,7 +9,7 @@ from jaxtyping import Inexact
 from jaxeq.checks import InputError
 from jaxeq.files.binary import readable
 
-_LARGEST = 1e100  # whose square, summed over any file, is still finite
+_LARGEST = 1e100  # whose square is still finite. What is under its inverse counts as silence
 
 
 class Tuning(NamedTuple):
@@ -46,7 +46,7 @@ class Recording(NamedTuple):
                 f"it holds NaN or absurd values near {first / self.rate:.1f} s: "
                 + (self.doubt or "check its format")
             )
-        return samples
+        return np.where(abs(samples) < 1 / _LARGEST, 0, samples)
 
     def centre_hz(self, samples: np.ndarray | float) -> np.ndarray:
         """The receiver's centre frequency at these samples, if it was retuned."""

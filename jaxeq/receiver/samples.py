@@ -80,8 +80,9 @@ def check_range(name: str, array: AnyArray, *, sets_scale: bool = False) -> None
         peak = np.abs(array) ** 0.5 if name == "noise_var" else np.abs(array).max(0)
         if (peak > largest).any() or (sets_scale and ((peak > 0) & (peak < 1 / largest)).any()):
             raise InputError(
-                f"{name} is too far from unit scale for this precision: multiply received and taps "
-                "by one factor, and noise_var by its square"
+                f"{name} is too far from unit scale for this precision, which takes amplitudes "
+                f"from {1 / largest:.0e} to {largest:.0e}: multiply received and taps by one "
+                "factor, and noise_var by its square"
             )
 
 

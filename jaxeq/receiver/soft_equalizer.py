@@ -1,5 +1,7 @@
 """An equalizer alone, for people who have their own decoder."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
@@ -33,7 +35,14 @@ from jaxeq.receiver.setup import (
 from jaxeq.runtime.xla import compiled, precisely
 
 _CERTAIN = 1e4  # stands for an infinite LLR
-_ITERATED = {"ga": "bp-ep", "pga": "bp-ep-pga", "shortened": "shortened"}  # the others are exact
+# The receiver that iterates each method; the others are exact. With no decoder to steady it, plain
+# EP would get worse after a few passes.
+_STEADY = {"damping": 0.3, "ep_rule": "refined"}
+_ITERATED: dict[str, dict[str, Any]] = {
+    "ga": {"name": "bp-ep", **_STEADY},
+    "pga": {"name": "bp-ep-pga", **_STEADY},
+    "shortened": {"name": "shortened"},
+}
 
 
 def equalize(
@@ -61,14 +70,20 @@ def equalize(
         rho, pga_size: PGA's discrete set; by default the largest of up to 3 symbols that fits.
         tail: False if `received` has N samples, the last L − 1 cut off as by MATLAB's `filter`.
         iterations: passes of the equalizer. The first takes the Gaussian priors straight from
-            `prior_llr`, and each later one improves them by expectation propagation. On a severe
+            `prior_llr`, and each later one refines them by expectation propagation. On a severe
             channel, one pass with weak priors makes tens of times the errors of "map", even with
             "shortened": give that 10 to 20 if no decoder iterates with it. "map" is exact in one.
     """
     iterations = whole("iterations", iterations, 1, limits.ITERATIONS)
-    iterated = method if isinstance(method, Equalizer) else _ITERATED.get(str(method))
+    iterated: dict[str, Any] | None = {"name": method}
     if not isinstance(method, Equalizer):
-        method = EQUALIZERS[one_of("method", method, EQUALIZERS)]
+        iterated = _ITERATED.get(name := one_of("method", method, EQUALIZERS))
+        method = EQUALIZERS[name]
+    elif iterations > 1 and method.conversion == "direct":
+        raise InputError(
+            f"each pass of {type(method).__name__} would get the same priors: to iterate it, set "
+            'conversion = "ep" in its class'
+        )
     constellation = as_constellation(constellation)
     samples, batch = checked_samples(received, taps, noise_var)
     symbols = count_symbols(samples, tail, doubt_axes=prior_llr is None)
@@ -94,7 +109,7 @@ def equalize(
         code = Uncoded(whole("the number of bits to iterate on", bits, 1, limits.FRAME_BITS))
         link = Link(code, constellation, interleaver=np.arange(bits))
         receiver = Receiver(
-            link, iterated, iterations=iterations, rho=rho, pga_size=pga_size, exact_sums=True
+            link, iterations=iterations, rho=rho, pga_size=pga_size, exact_sums=True, **iterated
         )
         loop = receiver.planned(samples.taps)
         check_memory(loop.frame_bytes(samples.taps), len(samples.noise_var))

@@ -67,6 +67,10 @@ class Baseband(NamedTuple):
             samples = samples * (abs(carrier) < recording.rate / 2)  # or it is out of the band
         return samples * np.exp(-2j * np.pi * (carrier + offset_hz) / recording.rate * numbers)
 
+    def mirrored(self) -> "Baseband":
+        """The same I/Q samples, with I and Q exchanged."""
+        return self._replace(name=self.name[::-1], is_mirrored=not self.is_mirrored)
+
     def across_tunings(self, time: float) -> list["Baseband"]:
         """The readings for what follows a signal at `time`, in case the receiver is retuned.
 
@@ -96,15 +100,18 @@ def readings(recording: Recording, waveform: Waveform, carrier_hz: float | None)
                 for name, mix in real.items()
             ]
         if recording.is_complex or recording.channels == 2:
-            found += [
-                Baseband(name, recording, pair, name == "Q/I", carrier, waveform)
-                for name in ("I/Q", "Q/I")
-            ]
+            plain = Baseband("I/Q", recording, pair, False, carrier, waveform)
+            found += [plain, plain.mirrored()]
     if not found:
         carrier = next(iter(carriers))
+        band, least = f"{carrier - half:g} to {carrier + half:g} Hz", 2 * (abs(carrier) + half)
+        if recording.rate >= least:
+            raise InputError(
+                f"one real channel cannot hold a signal from {band}: give I/Q samples, or the "
+                "--carrier at which it is in this file"
+            )
         raise InputError(
-            f"{'I/Q' if recording.is_complex else 'real'} samples at {recording.rate:g} Hz cannot "
-            f"hold a signal from {carrier - half:g} to {carrier + half:g} Hz: check the rate and "
-            "the carrier"
+            f"a signal from {band} needs a rate of at least {least:g}, not {recording.rate:g}: "
+            "check the rate and the carrier"
         )
     return [reading for signal in found for reading in signal.across_tunings(0.0)]

@@ -25,6 +25,7 @@ from jaxeq.recordings.waveform import Waveform
 _CONTEXT = 480  # symbols before a block, whose known ones help at its edge
 _ITERATIONS = 12
 _SETTLED = 0.05  # the relative change of the noise estimate at which the SNR is known
+_SILENT = 1e-6  # an amplitude, relative to the block's
 _DAMPING = 0.3
 _SURE = 1e-4  # expected bit errors, under which more iterations are wasted
 _OPEN_END = 32  # bits at each end of a running code, which wait for the neighbouring block
@@ -82,6 +83,7 @@ def receive_block(sync: Synchronizer, waveform: Waveform, index: int, show: bool
     assert state.estimate is not None
     taps = np.asarray(state.estimate.taps)[_CONTEXT : _CONTEXT + link.symbols, :, 0]
     power = (abs(taps) ** 2).mean(0)
+    heard = np.mean(abs(samples[length - 1 :]) > _SILENT * scale)  # before a file there is no noise
     symbols = None
     if show:
         before = samples[data + power.argmax()] / scale / np.asarray(layout.gain)[data]
@@ -91,7 +93,7 @@ def receive_block(sync: Synchronizer, waveform: Waveform, index: int, show: bool
         np.asarray(exchange.equalizer_llr)[:, 0],
         0 if exchange.decoded.failed_checks is None else int(state.failed_checks[0]),
         float(power.sum() * mean_energy(link.constellation) * scale**2),
-        float(noise * scale**2),
+        float(noise * scale**2 / max(heard, 1 / count)),
         doubts,
         taps * scale,
         symbols,

@@ -13,7 +13,7 @@ from jaxeq.recordings.baseband import Baseband, readings
 from jaxeq.recordings.burst import Transmission, View, receive_burst
 from jaxeq.recordings.description import waveforms_of
 from jaxeq.recordings.report import check_free, write_report
-from jaxeq.recordings.search import find_sync, identify
+from jaxeq.recordings.search import Hit, find_sync, identify
 from jaxeq.recordings.waveform import Waveform
 from jaxeq.results.folder import locked
 from jaxeq.runtime.progress import Progress
@@ -49,7 +49,6 @@ def decode_recording(
         if out is not None:
             stack.enter_context(locked(Path(out)))
             check_free(Path(out), overwrite)
-        view = None if out is None else View()
         with naming(path):
             recording = stack.enter_context(open_recording(Path(path), rate, format))
             signals = readings(recording, family[0], carrier_hz)
@@ -59,6 +58,7 @@ def decode_recording(
                 else ("mono", "two channels")[recording.channels - 1]
             )
             _log.info("%s: %.1f s at %g Hz, %s", path, signals[0].duration, recording.rate, kind)
+            view = None if out is None else View()
             found, skipped, signal = _all_bursts(signals, wanted, family, view, progress)
             reasons = _reasons(skipped, wanted)
             if not found:
@@ -104,7 +104,7 @@ def _all_bursts(
             waveform, first = identify(hit, family)
             transmission = None
             if waveform in wanted:
-                transmission, time = receive_burst(hit, waveform, first, None if found else view)
+                hit, transmission, time = _either_way(hit, waveform, first, None if found else view)
             else:
                 stop = len(waveform.preamble) - first if hit.is_beyond_doubt else 0
                 time = hit.time + max(stop, waveform.sync_length) / waveform.symbol_rate
@@ -116,6 +116,28 @@ def _all_bursts(
             progress.update(min(int(time), seconds), f"{len(found)} found")
         progress.update(seconds, f"{len(found)} found")
     return found, skipped, signals[0]
+
+
+def _either_way(
+    hit: Hit, waveform: Waveform, first: int, view: View | None
+) -> tuple[Hit, Transmission | None, float]:
+    """`receive_burst`, with I and Q exchanged if only that decodes. Returns the hit that it used.
+
+    On a carrier of 0, known symbols that lie on one line look the same both ways.
+    """
+
+    def has_decoded(transmission: Transmission | None) -> bool:
+        return transmission is not None and any(block.converged for block in transmission.blocks)
+
+    transmission, time = receive_burst(hit, waveform, first, view)
+    if transmission and not has_decoded(transmission) and hit.signal.carrier_hz == 0:
+        mirror = hit._replace(signal=hit.signal.mirrored(), offset_hz=-hit.offset_hz)
+        other, until = receive_burst(mirror, waveform, first, other_view := view and View())
+        if has_decoded(other):
+            if view:
+                vars(view).update(vars(other_view))
+            return mirror, other, until
+    return hit, transmission, time
 
 
 def _reasons(skipped: list[_Skipped], wanted: list[Waveform]) -> list[str]:

@@ -12,6 +12,8 @@ from jaxeq.recordings.waveform import Waveform
 _SIZE = 2**13  # half-symbols in one FFT
 _FALSE_ALARM = 1e-8  # of one time and frequency; what passes is checked again on the pilots
 _NO_DOUBT = 1e-20  # the same, for a sync that needs no such check
+_SILENCE = 1e-10  # of the strongest sample's power, above the FFT's rounding
+_MIRRORED = 0.9  # the weight of a score as Q/I. A real sync on 0 Hz matches I/Q just as well
 _LOOK_AHEAD = 480  # symbols after a first crossing, within which the true peak lies
 _OWN = 1920  # symbols after a sync that cannot be the next burst's, and so tell the mode
 _WORD = 32  # symbols that stay coherent whatever is left of the offset
@@ -50,11 +52,11 @@ def find_sync(signals: list[Baseband], start: float) -> Hit | None:
     def scores(signal: Baseband, first: float) -> np.ndarray:
         samples = signal.at(first + half * np.arange(_SIZE), 0)
         samples = (samples / (abs(samples).max() + 1e-300)).astype(np.complex64)
-        sums = np.cumsum(abs(samples) ** 2, dtype=float)
-        energy = (sums[2 * length :] - sums[:valid]) / 2
+        sums = np.cumsum(np.pad(abs(samples) ** 2, (1, 0)), dtype=float)
+        energy = (sums[2 * length : -1] - sums[:valid]) / 2
         matches = scipy.fft.ifft(scipy.fft.fft(samples) * spectra)[:, :valid]
         # The floor keeps the edge of digital silence from counting as a match.
-        return (matches.real**2 + matches.imag**2) / (energy + 1e-4 * length).astype(np.float32)
+        return (matches.real**2 + matches.imag**2) / (energy + _SILENCE * length).astype(np.float32)
 
     stride = valid - 2 * _LOOK_AHEAD
     for first in np.arange(start, signals[0].duration, stride * half):
@@ -64,9 +66,11 @@ def find_sync(signals: list[Baseband], start: float) -> Hit | None:
             near = np.array([t[:, crossings[0] :][:, : 2 * _LOOK_AHEAD] for t in tables])
             if len(waveform.sync_starts) == 1:  # the next sync is another burst's
                 near = near[..., : 2 * length + _LAGS]
-            reading, bin_, lag = np.unravel_index(near.argmax(), near.shape)
+            weights = np.array([_MIRRORED if signal.is_mirrored else 1 for signal in signals])
+            reading, bin_, lag = np.unravel_index((weights * near.T).T.argmax(), near.shape)
             time = first + half * (crossings[0] + lag)
-            return Hit(float(near.max()), float(time), float(offsets[bin_]), signals[reading])
+            score = float(near[reading, bin_, lag])
+            return Hit(score, float(time), float(offsets[bin_]), signals[reading])
     return None
 
 

@@ -85,9 +85,12 @@ class Budget:
                 return order
         return None
 
+    def _seconds_for(self, item: Work) -> float:
+        """The work that a curve could still get, from the workers that have compiled it."""
+        return self.seconds_left(1) * max(len(self._slots[item]), 1)
+
     def _is_in_reach(self, item: Work, forecast: _Forecast) -> bool:
-        seconds = self.seconds_left(1) * max(len(self._slots[item]), 1)
-        return forecast.seconds_until(_PROBABLY_DRAWN) <= seconds
+        return forecast.seconds_until(_PROBABLY_DRAWN) <= self._seconds_for(item)
 
     def _come_closer(self, item: Work) -> None:
         """If the time will not draw a curve's next point, try one halfway there."""
@@ -97,7 +100,7 @@ class Budget:
                 continue
             if index and not self._is_in_reach(item, after):
                 fer = math.sqrt(forecasts[index - 1].fer * after.fer)
-                if _SURELY_DRAWN / fer * after.cost < self.seconds_left(1):
+                if _SURELY_DRAWN / fer * after.cost < self._seconds_for(item):
                     item.split_before(index)
             return
 
@@ -107,7 +110,7 @@ class Budget:
         if item.scout:
             free = item.scout.gap()[1]
             return [_Offer(guides, 0, Order(item, item.scout, free))] if free > 0 else []
-        offers = []
+        offers, is_next = [], True  # a curve that finds its levels draws them in turn
         for forecast in _forecasts(item):
             (point, fer, cost), pilot = forecast, item.pilot(forecast.point)
             most = min(TASK_SECONDS, left / 2) / cost if cost else item.lanes
@@ -119,10 +122,12 @@ class Budget:
                 rank, merit = _Rank.NARROWS, fer / (point.issued * fer + _FEW) ** 2 / (cost or 1)
                 if is_new:
                     rank = _Rank.STARTS_A_CURVE
-                elif not self._is_in_reach(item, forecast):  # but a level that was given stays
-                    rank = _Rank.OUT_OF_REACH if item.is_found else rank
                 elif (seconds := forecast.seconds_until(_SURELY_DRAWN)) > 0:
-                    rank, merit = _Rank.DRAWS, -seconds
+                    if is_next and self._is_in_reach(item, forecast):
+                        rank, merit = _Rank.DRAWS, -seconds
+                    elif item.is_found:  # a level that was given still gets its share
+                        rank = _Rank.OUT_OF_REACH
+                    is_next = not item.is_found
                 offers.append(_Offer(rank, merit, order))
         return offers
 
