@@ -150,6 +150,14 @@ def test_a_time_goes_to_points_that_it_can_draw(monkeypatch, seconds):
     assert frames[is_drawn].sum() > frames[~is_drawn].sum()
 
 
+def test_no_curve_waits_for_another_to_go_deep(monkeypatch):
+    Dice(monkeypatch, law())
+    results = run_sweep(small(receivers=["bp-ep", "bp-ga", "map"], ebn0="auto", time=120))
+    drawn = results["receiver"][results["frame_errors"] >= 20]
+    counts = np.unique(drawn, return_counts=True)[1]
+    assert len(counts) == 3 and np.ptp(counts) <= 2
+
+
 def test_a_real_time_ends_with_tables_and_a_figure(tmp_path, capsys):
     results = run_sweep(small(time="3s"), tmp_path, progress=True)
     assert results["frames"].any() and "partial" not in load_results(tmp_path)["status"]

@@ -120,7 +120,7 @@ class Budget:
             elif not point.done and point.gap()[1] > 0:
                 order = Order(item, point, min(max(point.issued, 2 * item.lanes), most))
                 rank, merit = _Rank.NARROWS, fer / (point.issued * fer + _FEW) ** 2 / (cost or 1)
-                if is_new:
+                if is_new or not cost:
                     rank = _Rank.STARTS_A_CURVE
                 elif (seconds := forecast.seconds_until(_SURELY_DRAWN)) > 0:
                     if is_next and self._is_in_reach(item, forecast):
