@@ -18,8 +18,9 @@ from combinations import (
     covering,
     is_among,
     name_of,
+    receiver_of,
 )
-from helpers import ROOT
+from helpers import ROOT, send
 
 import jaxeq
 from jaxeq.experiment.grid import Grid
@@ -123,3 +124,38 @@ def test_a_refusal_holds_with_every_pair_and_is_in_the_manual(refusal):
     for case in covering(2, OPTIONS | refusal.values, exempt):
         with pytest.raises(jaxeq.InputError, match=refusal.message):
             trace(Case(case))
+
+
+ALONE = {
+    "method": ("ga", "pga", "shortened", "map", "own"),
+    "modulation": ("bpsk", "8psk", "16qam"),
+    "taps": OPTIONS["taps"],
+    "tail": (True, False),
+    "iterations": (1, 3),
+    "call": ("plain", "vmap"),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", covering(2, ALONE, ()), ids=name_of)
+def test_every_pair_of_the_options_of_equalize_decodes(case):
+    link = jaxeq.Link(jaxeq.Uncoded(96), case["modulation"], interleaver=range(96))
+    taps = np.array([0.9, 0.35 * (1j if case["taps"] == "complex" else 1), -0.2])
+    bits, received = send(link, taps, 1e-4, FRAMES)
+    options = {key: case[key] for key in ("tail", "iterations")}
+
+    def equalized(received, prior_llr):
+        method = receiver_of(case["method"])
+        samples = received if case["tail"] else received[: link.symbols]
+        return jaxeq.equalize(
+            samples,
+            taps,
+            1e-4,
+            prior_llr,
+            method=method,
+            constellation=case["modulation"],
+            **options,
+        )
+
+    call = jax.vmap(equalized, -1, -1) if case["call"] == "vmap" else equalized
+    np.testing.assert_array_equal(call(received, 0.5 - bits) < 0, bits)

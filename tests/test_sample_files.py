@@ -98,6 +98,7 @@ def test_raw_integers_need_their_format_and_are_told_so(tmp_path, recwarn):
 def test_sigmf_that_cannot_be_read_says_why(tmp_path):
     meta = as_sigmf(tmp_path / "a.sigmf-meta", IQ, 8000, {0: 1e6, 100: 1e6})
     document = json.loads(meta.read_text())
+    document["global"]["core:num_channels"] = 1.0
     meta.write_text(json.dumps(document), "utf-8-sig")
     assert_alike(read(meta.with_suffix(".sigmf-data")), IQ)
     document["captures"][1]["core:header_bytes"] = 16

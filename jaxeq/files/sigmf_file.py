@@ -52,9 +52,9 @@ def open_sigmf(path: Path, stack: contextlib.ExitStack) -> Recording:
         return file.read_samples(start, stop - start)
 
     return Recording(
-        fields.get("core:sample_rate", 0),
-        file.sample_count,
-        fields.get("core:num_channels", 1),
+        scalar("core:sample_rate", fields.get("core:sample_rate", 0), 0, 1e12),
+        int(file.sample_count),
+        whole("core:num_channels", fields.get("core:num_channels", 1), 1, 2**16),
         fields["core:datatype"].startswith("c"),
         piece,
         _tunings(captures, fields.get("core:offset", 0)),
@@ -66,11 +66,20 @@ def _pair(path: Path) -> tuple[dict[str, Any], Path]:
     meta = path if path.suffix.lower() == _META else path.with_suffix(_META)
     if not meta.is_file():
         raise InputError(f"its metadata, {meta.name}, is missing: keep the two files together")
-    metadata = json.loads(read_text(meta, limits.MATRIX_BYTES))
+    try:
+        metadata = json.loads(read_text(meta, limits.MATRIX_BYTES), parse_float=_number)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{meta.name} is not valid JSON ({error})") from None
     name = metadata["global"].get("core:dataset", meta.with_suffix(_DATA).name)
     if not (data := meta.with_name(Path(name).name)).is_file():
         raise InputError(f"its samples, {data.name}, are missing: keep the two files together")
     return metadata, data
+
+
+def _number(text: str) -> float:
+    """Some writers give a count as 1.0."""
+    value = float(text)
+    return int(value) if value.is_integer() and abs(value) < 2**53 else value
 
 
 def _tunings(captures: list[dict[str, Any]], offset: int) -> tuple[Tuning, ...]:
