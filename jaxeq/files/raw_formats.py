@@ -23,5 +23,6 @@ SUFFIXES = {f".{name}": name for name in RAW_FORMATS} | {
     ".fc32": "cf32",
     ".cfile": "cf32",
     ".c64": "cf32",
+    # These say only that the samples are raw.
+    **dict.fromkeys((".iq", ".raw", ".bin", ".dat", ".pcm"), "cf32"),
 }
-VAGUE_SUFFIXES = (".iq", ".raw", ".bin", ".dat", ".pcm")

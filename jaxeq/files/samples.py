@@ -8,14 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from jaxeq.checks import InputError, one_of, scalar, warn
-from jaxeq.files import raw_formats
 from jaxeq.files.binary import readable
-from jaxeq.files.raw_formats import RAW_FORMATS
+from jaxeq.files.raw_formats import RAW_FORMATS, SUFFIXES
 from jaxeq.files.recording import Recording
 from jaxeq.files.sigmf_file import is_sigmf, open_sigmf
 from jaxeq.files.sound import is_sound, open_sound
-
-_ASSUMED_FORMAT = "cf32"
 
 
 @contextlib.contextmanager
@@ -52,10 +49,8 @@ def _opened(path: Path, raw_format: str | None, stack: contextlib.ExitStack) -> 
         return open_sigmf(path, stack)
     if suffix == ".npy":
         return _npy(path)
-    if suffix in raw_formats.SUFFIXES and not describes_itself:
-        return _raw(path, raw_formats.SUFFIXES[suffix])
-    if suffix in raw_formats.VAGUE_SUFFIXES and not describes_itself:
-        return _raw(path, _ASSUMED_FORMAT)
+    if suffix in SUFFIXES and not describes_itself:
+        return _raw(path, SUFFIXES[suffix])
     return open_sound(path, stack)
 
 
