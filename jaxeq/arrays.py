@@ -12,9 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Integer, Shaped
 
+from jaxeq.primitives import identity_lowered_as, linear_map
 from jaxeq.runtime.xla import on_cpu
 
 AnyArray: TypeAlias = Array | np.ndarray  # values that are not traced stay in NumPy
+Components: TypeAlias = tuple[Array, ...]  # a real part, and the imaginary if there is one
 UNROLLED = 16  # the most terms that are written out one by one
 
 
@@ -29,10 +31,16 @@ def parts(x: Iterable[Array]) -> list[Array]:
 
 
 def stored(x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-    """`x`, computed once. XLA stores a quotient; a sum it computes again wherever it is read."""
+    """`x`, computed once, and its cotangent too. XLA computes a sum again wherever it is read."""
     if jnp.iscomplexobj(x):
         return lax.complex(stored(x.real), stored(x.imag))
-    return x / lax.optimization_barrier(jnp.ones(x.shape, x.dtype)) if on_cpu() else x
+    return _stored(x) if on_cpu() else x
+
+
+@identity_lowered_as
+def _stored(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """XLA stores a quotient. It cannot tell that this divisor is 1; LLVM can, and drops it."""
+    return lax.div(x, lax.select(lax.gt(x, x), x, lax.full_like(x, 1)))
 
 
 def add(terms: Iterable[Array]) -> Array:
@@ -88,9 +96,18 @@ def largest(x: Float[Array, "n ..."]) -> Float[Array, "..."]:
     return stored(_fold(greater, lax.stop_gradient(x)))
 
 
+@jax.custom_jvp
 def summed(x: Shaped[Array, "n ..."]) -> Shaped[Array, "..."]:
     """Sum over a first axis that may be too long to unroll."""
     return _fold(jnp.add, x)
+
+
+@summed.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    total, count = summed(*primals), len(primals[0])
+    return total, linear_map(
+        lambda _, x: summed(x), lambda _, x: copies(stored(x), count), (), tangents[0], total
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -99,7 +116,12 @@ def copies(x: Inexact[Array, "..."], count: int) -> Inexact[Array, "count ..."]:
     return jnp.broadcast_to(x, (count, *x.shape))
 
 
-copies.defjvp(lambda count, x, dx: (copies(x[0], count), jnp.stack([dx[0]] * count)))
+@copies.defjvp
+def _(count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    spread = copies(primals[0], count)
+    return spread, linear_map(
+        lambda _, x: copies(x, count), lambda _, x: stored(summed(x)), (), tangents[0], spread
+    )
 
 
 def shift(x: Shaped[Array, "..."], *steps: int, fill: float = 0) -> Shaped[Array, "..."]:
@@ -139,8 +161,8 @@ def rows(x: Shaped[Array, "n ..."], index: Integer[AnyArray, "..."]) -> Shaped[A
     return x.at[jnp.asarray(index, jnp.uint32)].get(mode="promise_in_bounds")
 
 
-def components(x: Inexact[Array, "..."]) -> tuple[Float[Array, "..."], ...]:
-    """The real part, and the imaginary if there is one. Complex arithmetic does not vectorise."""
+def components(x: Inexact[Array, "..."]) -> Components:
+    """Real arrays in place of a complex one, whose arithmetic does not vectorise."""
     return (x.real, x.imag) if jnp.iscomplexobj(x) else (x,)
 
 

@@ -1,4 +1,4 @@
-"""Reshaping work so that it fills a device: frames into lanes, and times into blocks."""
+"""Running frames side by side, as the lanes of a device, however the caller has arranged them."""
 
 import functools
 from collections.abc import Callable
@@ -6,48 +6,17 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax
-import jax.custom_batching
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, PyTree
 
+from jaxeq.primitives import Operation, as_operation, plain_vmap
 from jaxeq.runtime.xla import on_cpu
+from jaxeq.sharding import is_sharded, split_along
 
 CPU_LANES = 16  # one or two vectors: more outgrow the cache, and LLVM turns fewer into scalar code
 
 Result = TypeVar("Result")
-
-
-def with_gradient_of(
-    plain: Callable[..., Result], fast: Callable[..., Result]
-) -> Callable[..., Result]:
-    """`fast`, unless it is differentiated: then `plain`, which computes the same."""
-    function = eqx.filter_custom_jvp(fast)
-    function.def_jvp(functools.partial(eqx.filter_jvp, plain))
-    return function
-
-
-def map_blocks(
-    gather: Callable[[PyTree, Int[Array, ""]], PyTree],
-    compute: Callable[[PyTree], Float[Array, "points block lanes"]],
-    inputs: PyTree,
-    starts: range,
-) -> Float[Array, "points time lanes"]:
-    """`compute(gather(inputs, start))` for each block of times, so that it stays in cache."""
-    each = np.array(starts)
-
-    def in_turn(inputs: PyTree) -> Array:
-        return lax.map(lambda start: compute(gather(inputs, start)), each)
-
-    # A gather inside the loop would give every block a gradient as long as the frame.
-    def gathered_first(inputs: PyTree) -> Array:
-        return lax.map(
-            jax.checkpoint(compute), jax.vmap(gather, (None, 0))(inputs, jnp.asarray(each))
-        )
-
-    out = with_gradient_of(gathered_first, in_turn)(inputs).swapaxes(0, 1)
-    return out.reshape(len(out), -1, out.shape[-1])[:, : starts.stop]
 
 
 def over_frames(
@@ -60,30 +29,30 @@ def over_frames(
     """
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
-    def plain(arrays: PyTree, frames: PyTree) -> Result:
-        return function(eqx.combine(arrays, rest), frames)
+    def grouped(arrays: PyTree, frames: PyTree) -> Result:
+        return _in_groups(functools.partial(function, eqx.combine(arrays, rest)), frames)
 
-    @jax.custom_batching.custom_vmap
-    def folding(arrays: PyTree, frames: PyTree) -> Result:
-        return _in_groups(functools.partial(plain, arrays), frames)
+    def vmapped(operation: Operation, axes: PyTree, arrays: PyTree, frames: PyTree) -> Result:
+        size = len(jax.tree.leaves(frames)[0])
+        if jax.tree.leaves(axes) or not size:  # lanes cannot differ in what they share
+            return plain_vmap(operation, axes, arrays, frames)
 
-    @folding.def_vmap
-    def _(size: int, mapped: list[PyTree], arrays: PyTree, frames: PyTree) -> tuple[Result, PyTree]:
-        def fold(x: Array, is_mapped: bool) -> Array:
-            x = x if is_mapped else jnp.broadcast_to(x, (size, *x.shape))
+        def fold(x: Array) -> Array:
             return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
 
         def unfold(x: Array) -> Array:
             return jnp.moveaxis(x.reshape(*x.shape[:-1], size, -1), -2, 0)
 
-        if any(jax.tree.leaves(mapped[0])) or not size:  # lanes cannot differ in what they share
-            axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
-            out = jax.vmap(plain, axes)(arrays, frames)
-        else:
-            out = jax.tree.map(unfold, folding(arrays, jax.tree.map(fold, frames, mapped[1])))
-        return out, jax.tree.map(lambda _: True, out)
+        wider = jax.tree.map(
+            lambda x: x.update(shape=(*x.shape[:-1], size * x.shape[-1])), operation.types
+        )
+        folded = Operation(grouped, wider, vmapped)(arrays, jax.tree.map(fold, frames))
+        return jax.tree.map(unfold, folded)
 
-    return with_gradient_of(plain, folding)(arrays, frames)
+    call = functools.partial(as_operation, grouped, vmapped=vmapped)
+    if is_sharded((arrays, frames)):
+        return split_along(-1, call, arrays, frames)
+    return call(arrays, frames)
 
 
 def _in_groups(function: Callable[[PyTree], Result], frames: PyTree) -> Result:

@@ -60,6 +60,27 @@ def log_mean(
     return peak + log(scale), [summed(weights * value) / scale for value in values]
 
 
+def rounded_shares(
+    x: Float[Array, "n ..."], sizes: Sequence[int], cotangent: Float[Array, "m ..."]
+) -> Float[Array, "n ..."]:
+    """The cotangent of `x`, after rounded sums that divide its length by each of `sizes` in turn.
+
+    Each sum is over the index that changes slowest.
+    """
+    if not sizes:
+        return cotangent
+    size, *later = sizes
+    # The pairs that `_rounded_sum` joins first.
+    pairs = x.reshape(1 if size > UNROLLED else size // 2, 2, -1, *x.shape[1:]).swapaxes(0, 1)
+    is_first = jnp.asarray([1, 0], x.dtype).reshape(2, *[1] * (pairs.ndim - 1))
+    joined, (share,) = _rounded_sum(pairs, [is_first])
+    remaining = [size // 2, *later] if size > 2 else later
+    above = rounded_shares(stored(joined).reshape(-1, *x.shape[1:]), remaining, cotangent)
+    share, above = stored(share), above.reshape(share.shape)
+    both = jnp.where(is_first.swapaxes(0, 1) == 1, share[:, None], 1 - share[:, None])
+    return stored(both * above[:, None]).reshape(x.shape)
+
+
 @jax.custom_jvp
 def _exact_sum(terms: LogSum) -> LogSum:
     if len(terms.peak) == 2:  # the commonest case needs only one exp
@@ -83,12 +104,12 @@ def _exact_sum(terms: LogSum) -> LogSum:
 def _exact_sum_jvp(primals: tuple[LogSum], tangents: tuple[LogSum]) -> tuple[LogSum, LogSum]:
     """The peak carries the whole derivative, so a scale that was made here has none."""
     (terms,), (change,) = primals, tangents
-    out = _exact_sum(terms)
+    out = jax.tree.map(stored, _exact_sum(terms))
     assert out.scale is not None
-    shares = exp(terms.peak - out.peak) * (1 / out.scale)
+    shares = exp(terms.peak - out.peak[None]) * (1 / out.scale)[None]
     if terms.scale is not None:
         shares *= terms.scale
-    return out, LogSum((shares * change.peak).sum(0), jnp.zeros_like(out.scale))
+    return out, LogSum(summed(shares * change.peak), jnp.zeros_like(out.scale))
 
 
 def _rounded_sum(x: Array, values: Sequence[Array]) -> tuple[Array, Sequence[Array]]:

@@ -17,8 +17,10 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree, Shaped
 
 from jaxeq.arrays import padded
-from jaxeq.lanes import CPU_LANES, with_gradient_of
+from jaxeq.lanes import CPU_LANES
+from jaxeq.primitives import with_tangents, with_zeros
 from jaxeq.runtime.xla import on_cpu
+from jaxeq.sharding import on_each_device
 
 _ACCELERATOR_LANES = 2**15  # windows beyond that would add work, and fill nothing more
 _SHORTEST = 32  # steps in a window
@@ -127,7 +129,7 @@ def in_windows(
     windows = plan_windows(length, lanes, overlap)
     whole, number = functools.partial(recursions, Windows()), windows.number
     if number == 1:
-        return whole(series)
+        return on_each_device(whole)(series)
 
     def fill_up(x: Shaped[Array, "#time ..."], value: float) -> Array:
         return padded(x, 0, 0, -length % number, value) if len(x) > 1 else x
@@ -145,11 +147,14 @@ def in_windows(
     def side_by_side(series: PyTree) -> PyTree:
         return jax.tree.map(unfold, recursions(windows, jax.tree.map(fold, series)))
 
-    def windowed(series: PyTree) -> PyTree:
+    def windowed(_: tuple[()], series: PyTree) -> PyTree:
         outputs = _fenced(side_by_side, jax.tree.map(fill_up, series, beyond))
         return jax.tree.map(lambda x: x[:length], outputs)
 
-    return with_gradient_of(whole, windowed)(series)
+    def tangents(_: tuple[()], series: PyTree, result: PyTree, change: PyTree) -> PyTree:
+        return jax.jvp(whole, [series], [with_zeros(change)])[1]
+
+    return with_tangents(windowed, tangents, (), series)
 
 
 def _swapped(x: Shaped[Array, "rows windows lanes"]) -> Shaped[Array, "windows rows lanes"]:

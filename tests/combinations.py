@@ -65,7 +65,7 @@ OPTIONS = {
     "fading": ("fixed", "block", "within"),
     "precision": ("float32", "float64"),
     "length": tuple(INFO_BITS),
-    "call": ("plain", "jit", "nested vmap", "grad", "one frame", "sweep"),
+    "call": ("plain", "jit", "nested vmap", "grad", "sharded", "one frame", "sweep"),
     **SETTINGS,
 }
 

@@ -104,3 +104,19 @@ def run(*arguments, cwd, status=0):
         ended = run_command(list(map(str, arguments)))
     assert ended == status, err.getvalue()
     return out.getvalue(), err.getvalue()
+
+
+@contextlib.contextmanager
+def strict():
+    """JAX refuses implicit broadcasts and mixed types, as many of its users have it."""
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
+def mesh(kind="Explicit"):
+    """Of the two devices that the tests have."""
+    return jax.make_mesh((2,), ("x",), axis_types=(jax.sharding.AxisType[kind],))
+
+
+def sharded(x, *axes, kind="Explicit"):
+    return jax.device_put(x, jax.NamedSharding(mesh(kind), jax.P(*axes)))

@@ -20,7 +20,7 @@ from combinations import (
     name_of,
     receiver_of,
 )
-from helpers import ROOT, send
+from helpers import ROOT, send, sharded, strict
 
 import jaxeq
 from jaxeq.experiment.grid import Grid
@@ -38,24 +38,33 @@ def wrong_bits(case, bits, inputs):
     def last(x):
         return x[..., -1]
 
-    def loss(*inputs):
+    def loss(bits, *inputs):
         result = receiver(*inputs)
-        return jax.nn.softplus((2 * bits - 1) * result.llr / 100).mean(), result.bits
+        margin = jnp.where(bits == 1, result.llr, -result.llr)
+        return jax.nn.softplus(margin / 100).mean(), result.bits
+
+    gradient = jax.grad(loss, range(1, 1 + len(inputs)), has_aux=True)
+
+    def wrong_or_not_finite(slopes, decided):
+        return (decided != bits) | ~jnp.array([jnp.isfinite(s).all() for s in slopes]).all()
 
     match case["call"]:
         case "plain":
             return receiver(*inputs).bits != bits
         case "jit":
-            return jax.jit(receiver)(*inputs).bits != bits
+            with strict():
+                return jax.jit(receiver)(*inputs).bits != bits
         case "one frame":
             return receiver(*map(last, inputs)).bits != last(bits)
         case "nested vmap":
             mapped = jax.vmap(jax.vmap(receiver, -1, -1), -1, -1)
             return mapped(*(x[..., None] for x in inputs)).bits[..., 0] != bits
         case "grad":
-            gradient = jax.jit(jax.grad(loss, range(len(inputs)), has_aux=True))
-            slopes, decided = gradient(*inputs)
-            return (decided != bits) | ~jnp.array([jnp.isfinite(s).all() for s in slopes]).all()
+            with strict():
+                return wrong_or_not_finite(*jax.jit(gradient)(bits, *inputs))
+        case "sharded":
+            frames = [sharded(x, *[None] * (np.ndim(x) - 1), "x") for x in (bits, *inputs)]
+            return wrong_or_not_finite(*jax.jit(jax.vmap(gradient, -1, -1))(*frames))
 
 
 def decode(case):

@@ -48,24 +48,6 @@ def test_a_nested_grid_runs_as_lanes_and_equals_single_frames():
 
 
 @pytest.mark.long
-def test_grad_and_vmap_commute_and_settings_can_be_mapped(x64):
-    received = np.random.default_rng(1).normal(size=(2, LINK.symbols + 2))
-
-    def loss(damping, samples):
-        return jnp.tanh(
-            Receiver(LINK, "bp-ep", iterations=2, damping=damping)(samples, TAPS[0], 0.9).llr
-        ).sum()
-
-    over_frames = jax.vmap(loss, (None, 0))
-    outer = jax.jit(jax.grad(lambda d: over_frames(d, received).sum()))(0.3)
-    inner = jax.jit(jax.vmap(jax.grad(loss), (None, 0)))(0.3, received).sum()
-    dampings = jnp.array([0.3 + 1e-6, 0.3 - 1e-6])
-    up, down = jax.jit(jax.vmap(over_frames, (0, None)))(dampings, received).sum(1)
-    assert abs(outer) > 1e-3
-    np.testing.assert_allclose([inner, (up - down) / 2e-6], outer, rtol=1e-5)
-
-
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("taps", "snrs_db"),
     [([1, 1], (5, 30, 60)), ([1, 2, 3, 2, 1], (5, 50)), (np.hanning(14)[1:-1], (10, 40))],

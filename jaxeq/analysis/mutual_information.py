@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +21,7 @@ from jaxeq.receiver.iteration import Loop
 from jaxeq.receiver.receiver import Receiver, receive
 from jaxeq.receiver.setup import check_memory
 from jaxeq.receiver.soft_equalizer import one_pass
-from jaxeq.runtime.xla import key_of, reproducible
+from jaxeq.runtime.xla import compiled, key_of, reproducible
 
 # How far a tunnel must reach, in bits: at its very end the two curves always meet.
 _OPEN_UNTIL = 0.9
@@ -87,7 +86,7 @@ def exit_chart(
     return ExitChart(prior, None if loop.remembers else equalizer, decoder, trajectory)
 
 
-@eqx.filter_jit
+@compiled
 def _measure(
     loop: Loop,
     source: Source,

@@ -5,15 +5,18 @@ r >> 1, so both recursions are butterflies that need a reshape and no gather.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Float, PyTree
 
 from jaxeq.arrays import add, parts, product, stored
 from jaxeq.elementary import exp, log_ratio
+from jaxeq.primitives import symmetric_map, with_tangents
 from jaxeq.windows import Windows, in_windows
 
 _FORGETTING = 12  # constraint lengths
@@ -38,10 +41,21 @@ def bcjr(
     column has its own lanes.
     """
     recursions = functools.partial(_recursions, trellis=trellis, first=first, last=last)
-    if first.shape[1] > 1:
-        return recursions(Windows(), llr)
-    # After a frame that ends in the zero state come more zeros; after any other, no news.
-    return in_windows(recursions, llr, 0 if last.all() else np.inf, reach_of(len(first)))
+
+    def llrs(sums: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+        *extrinsic, message = (log_ratio(*pair) for pair in sums)
+        return jnp.stack(extrinsic), message
+
+    def run(windows: Windows, llr: Array) -> tuple[Array, Array]:
+        return recursions(windows, exp(-_bounded(llr)), _chances, llrs)
+
+    def decode(_: tuple[()], llr: Array) -> tuple[Array, Array]:
+        if first.shape[1] > 1:
+            return run(Windows(), llr)
+        # After a frame that ends in the zero state come more zeros; after any other, no news.
+        return in_windows(run, llr, 0 if last.all() else np.inf, reach_of(len(first)))
+
+    return with_tangents(decode, lambda _, *rest: _tangents(recursions, *rest), (), llr)
 
 
 def reach_of(states: int) -> int:
@@ -49,43 +63,57 @@ def reach_of(states: int) -> int:
     return _FORGETTING * states.bit_length()
 
 
+def _floor(dtype: np.dtype) -> float:
+    """It revives paths that a confident wrong input has killed. Its square is representable."""
+    return 10 * float(np.sqrt(np.finfo(dtype).tiny))
+
+
+def _bounded(llr: Array) -> Array:
+    """So that one step's odds stay well above the floor."""
+    most = round(-np.log(_floor(llr.dtype)) / 2.75)
+    return jnp.clip(llr, -most, most)
+
+
+def _chances(odds: Array) -> list[tuple[Array, Array]]:
+    return [(1 / (1 + x), x / (1 + x)) for x in parts(odds)]
+
+
 def _recursions(
-    windows: Windows, llr: Array, trellis: Trellis, first: np.ndarray, last: np.ndarray
-) -> tuple[Array, Array]:
+    windows: Windows,
+    series: Float[Array, "time ... frames"],
+    chances_of: Callable[[Array], list[tuple[Array, Array]]],
+    result_of: Callable[[list[tuple[Array, Array]]], PyTree],
+    trellis: Trellis,
+    first: np.ndarray,
+    last: np.ndarray,
+) -> PyTree:
+    """At each time, `result_of` each bit's sums over the paths on which it is 0 and 1.
+
+    A bit's sums leave out its own chances. The message comes last, and need have none.
+    """
     generators, message = trellis
-    (states, cases), frames = first.shape, llr.shape[-1]
-    lanes = cases * frames
+    (states, cases), frames = first.shape, series.shape[-1]
+    lanes, floor = cases * frames, _floor(series.dtype)
     branches = np.arange(2 * states)
     bits = np.bitwise_count(branches & np.array([*generators, message])[:, None]) % 2
     patterns, pattern_of = np.unique(bits.T, axis=0, return_inverse=True)
 
-    # The floor revives paths that a confident wrong input has killed. Its square is representable,
-    # and the clip keeps one step's odds well above it.
-    floor = 10 * float(np.sqrt(np.finfo(llr.dtype).tiny))
-    clip = round(-np.log(floor) / 2.75)
-    odds = jnp.tile(exp(-jnp.clip(llr, -clip, clip)), cases)
-
     def over_cases(x: Array) -> Array:
         return x if cases == 1 else x.reshape(cases, frames).sum(0)
-
-    def probabilities(odds: Array) -> list[tuple[Array, Array]]:
-        return [(1 / (1 + x), x / (1 + x)) for x in parts(odds)]
 
     def weigh(chances: list[tuple[Array, Array]], metric: Array) -> Array:
         """Branch probabilities, scaled so that `metric` is normalised on the way."""
         factors = (jnp.where(b[:, None], p[1], p[0]) for b, p in zip(bits, chances))
-        return product(factors) * jnp.tile(1 / over_cases(add(metric)), cases)
+        return product(factors) * jnp.tile(1 / over_cases(add(lax.stop_gradient(metric))), cases)
 
-    @jax.checkpoint
-    def forward(alpha: Array, odds: Array) -> tuple[Array, Array]:
-        gamma = weigh(probabilities(odds), alpha).reshape(2, states, lanes)
+    def forward(alpha: Array, now: Array) -> tuple[Array, Array]:
+        gamma = weigh(chances_of(now), alpha).reshape(2, states, lanes)
         pairs = (gamma * alpha).reshape(states, 2, lanes)
         return pairs[:, 0] + pairs[:, 1] + floor, alpha
 
-    @jax.checkpoint
-    def backward(beta: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        odds, alpha = inputs
-        p, before, after = probabilities(odds), parts(alpha), parts(beta)
+    def backward(beta: Array, inputs: tuple[Array, Array]) -> tuple[Array, PyTree]:
+        now, alpha = inputs
+        p, before, after = chances_of(now), parts(alpha), parts(beta)
         gamma = weigh(p, beta).reshape(states, 2, lanes)
         pairs = (gamma * beta[:, None]).reshape(2, states, lanes)
         mass = [
@@ -98,16 +126,51 @@ def _recursions(
             for i in range(len(patterns))
         ]
 
-        def output(j: int) -> Array:
-            others = [i for i in range(len(generators)) if i != j]
-            sums = [jnp.full(lanes, floor**2, llr.dtype)] * 2
+        def sums_of(j: int) -> tuple[Array, Array]:
+            others = [i for i in range(len(p)) if i != j]
+            sums = [jnp.full(lanes, floor**2, series.dtype)] * 2
             for pattern, weight in zip(patterns, mass):
                 sums[pattern[j]] += product([weight, *(p[i][pattern[i]] for i in others)])
-            return log_ratio(*map(over_cases, sums))
+            return over_cases(sums[0]), over_cases(sums[1])
 
-        extrinsic = jnp.stack([output(j) for j in range(len(generators))])
-        return pairs[0] + pairs[1] + floor, (extrinsic, output(len(generators)))
+        return pairs[0] + pairs[1] + floor, result_of([sums_of(j) for j in range(len(bits))])
 
-    alpha, beta = (jnp.repeat(jnp.asarray(end, llr.dtype), frames, 1) for end in (first, last))
+    series = jnp.tile(series, cases)
+    alpha, beta = (jnp.repeat(jnp.asarray(end, series.dtype), frames, 1) for end in (first, last))
     scan = functools.partial(windows.scan, guess=jnp.ones_like(alpha), tolerance=_TOLERANCE)
-    return scan(backward, beta, (odds, scan(forward, alpha, odds)), reverse=True)
+    return scan(backward, beta, (series, scan(forward, alpha, series)), reverse=True)
+
+
+def _tangents(
+    recursions: Callable[..., PyTree], llr: Array, decoded: tuple[Array, Array], change: Array
+) -> tuple[Array, Array]:
+    """The sum Z over all paths is linear in each bit's chances, and a bit's sums are its gradient.
+
+    So their Jacobian is Z's Hessian, which is symmetric, and a gradient needs no transposed scan.
+    """
+
+    def hessian(chances: Array, change: Array) -> Array:
+        def sums(chances: Array) -> Array:
+            return recursions(
+                Windows(), chances, lambda now: [tuple(parts(x)) for x in parts(now)], jnp.array
+            )
+
+        value, slope = jax.jvp(sums, (chances,), (change,))
+        total = add((chances[:, 0] * value[:, 0]).swapaxes(0, 1))
+        return slope * (1 / total)[:, None, None]
+
+    # The message is one more bit, of which nothing is known.
+    llr, change = (
+        jnp.pad(x, ((0, 0), (0, 1), (0, 0))) for x in jax.jvp(_bounded, (llr,), (change,))
+    )
+    ((zero, one),) = _chances(exp(-llr)[None])
+    # Beyond this, the floor has long set the LLRs, and the products below would overflow.
+    most = -1.5 * np.log(_floor(llr.dtype))
+    extrinsic = jnp.concatenate([decoded[0], decoded[1][:, None]], 1).clip(-most, most)
+    # Z over each of a bit's sums. Chances that move by these keep Z still, and so nothing cancels.
+    over_zero, over_one = zero + one * exp(-extrinsic), zero * exp(extrinsic) + one
+    step = zero * one * change
+    moved = jnp.stack([step / over_one, -step / over_zero], 2)
+    by_zero, by_one = jnp.unstack(symmetric_map(hessian, jnp.stack([zero, one], 2), moved), axis=2)
+    result = by_zero * over_zero - by_one * over_one
+    return result[:, :-1], result[:, -1]

@@ -7,13 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Shaped
 from numpy.typing import ArrayLike
 
 from jaxeq import limits
 from jaxeq.arrays import AnyArray, floating
 from jaxeq.checks import InputError, is_traced, numeric, soft_values, whole
 from jaxeq.lanes import over_frames
+from jaxeq.primitives import as_operation
 from jaxeq.runtime.xla import compiled
 
 # The most that a built-in decoder takes from an equalizer, whose LLRs are approximate and grow with
@@ -55,7 +56,7 @@ class Code(eqx.Module):
         given = _frames_of("bits", numeric("bits", bits), self.k)
         if not is_traced(given) and not np.isin(given, (0, 1)).all():
             raise InputError("bits must be 0 or 1")
-        coded = self.encode_lanes(jnp.asarray(given.reshape(self.k, -1), jnp.int8))
+        coded = _encode(self, given.reshape(self.k, -1))
         return coded.reshape(self.n, *given.shape[1:])
 
     def decode(self, llr: ArrayLike) -> Decoded:
@@ -72,6 +73,17 @@ class Code(eqx.Module):
     def trusted_llr(self) -> float | None:
         """The bound on its input within a receiver that has no `clip`. This is not public."""
         return None
+
+
+@compiled
+def _encode(code: Code, bits: Shaped[AnyArray, "k lanes"]) -> Int[Array, "n lanes"]:
+    """As an operation, so that any encoder works on sharded frames."""
+    arrays, rest = eqx.partition(code, eqx.is_array)
+    return as_operation(
+        lambda arrays, bits: eqx.combine(arrays, rest).encode_lanes(bits),
+        arrays,
+        jnp.asarray(bits, jnp.int8),
+    )
 
 
 @compiled

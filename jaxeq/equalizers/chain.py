@@ -12,9 +12,9 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxeq.arrays import add, largest, shift, stored
+from jaxeq.equalizers.joint import Member, joint_extrinsic
 from jaxeq.equalizers.matched import Matched
 from jaxeq.equalizers.messages import Gaussian, Potential, power
-from jaxeq.equalizers.pga import Member, joint_extrinsic
 from jaxeq.equalizers.smoother import Belief, overlap_of
 from jaxeq.windows import Windows, in_windows
 

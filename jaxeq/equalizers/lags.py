@@ -45,6 +45,8 @@ class LagSets(eqx.Module):
     distances: tuple[int, ...] = eqx.field(static=True)
     """Between any two members: the covariances that PGA will ask for."""
     weights: Float[Array, "sets lanes"] | None = None
+    is_relaxed: bool = eqx.field(static=True, default=False)
+    """Whether every set has some weight. Otherwise each lane has one set."""
 
     @property
     def reach(self) -> int:
@@ -181,4 +183,5 @@ def choose(rule: LagRule, taps: Inexact[Array, "rows taps lanes"], band: int = 0
     else:
         inside = jax.nn.sigmoid(margin / rule.temperature)
     weights = -jnp.diff(jnp.pad(inside, ((1, 1), (0, 0)), constant_values=((1, 0), (0, 0))), axis=0)
-    return LagSets(fixed, by_lane, tuple(range(1, rule.size + 1, 2)), distances, weights)
+    sizes = tuple(range(1, rule.size + 1, 2))
+    return LagSets(fixed, by_lane, sizes, distances, weights, rule.temperature is not None)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from jaxeq.arrays import components, dot, floating
+from jaxeq.arrays import components, copies, dot, floating
 from jaxeq.link.constellation import Constellation, points_of
 
 
@@ -30,7 +30,8 @@ class Potential(NamedTuple):
 def restrict(potential: Potential, alphabet: Constellation) -> Float[Array, "points time lanes"]:
     """The log of a Gaussian message at the points of the alphabet: the paper's equation (6)."""
     x = floating(points_of(alphabet))[:, None, None]
-    return dot(components(x), components(potential.shift)) - power(x) / 2 * potential.precision
+    shift, precision = (copies(part, len(x)) for part in potential)
+    return dot(components(x), components(shift)) - power(x) / 2 * precision
 
 
 def power(x: Inexact[Array, "..."]) -> Float[Array, "..."]:

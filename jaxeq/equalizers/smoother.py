@@ -9,12 +9,15 @@ needs no subtraction of two numbers near 1/v, which float32 could not do once th
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Inexact
 
-from jaxeq.arrays import inner, shift
+from jaxeq.arrays import add, inner, parts, shift, stored
 from jaxeq.equalizers.matched import Matched
 from jaxeq.equalizers.messages import Gaussian, Potential
+from jaxeq.primitives import symmetric_map, with_tangents, with_zeros
 from jaxeq.windows import Windows, in_windows
 
 
@@ -32,7 +35,13 @@ def smooth(matched: Matched, prior: Gaussian, distances: tuple[int, ...] = ()) -
     """The posterior under independent Gaussian priors."""
     silence = Matched(0, 0), Gaussian(0, 1e-30)  # type: ignore[arg-type]
     recursions = functools.partial(_recursions, distances=distances)
-    return in_windows(recursions, (matched, prior), silence, overlap_of(matched.gram.shape[1] - 1))
+    overlap = overlap_of(matched.gram.shape[1] - 1)
+    return with_tangents(
+        lambda _, series: in_windows(recursions, series, silence, overlap),
+        lambda _, series, belief, change: _tangents(series, belief, change, distances),
+        (),
+        (matched, prior),
+    )
 
 
 def overlap_of(memory: int) -> int:
@@ -99,3 +108,81 @@ def _recursions(
 def _multiply(potential: Potential, prior: Gaussian) -> Gaussian:
     share = 1 / (1 + potential.precision * prior.variance)
     return Gaussian((prior.mean + potential.shift * prior.variance) * share, prior.variance * share)
+
+
+class _Change(NamedTuple):
+    """What each symbol's own terms do to the others, or what the others do to it."""
+
+    first: Inexact[Array, "time lanes"]
+    """Through the means."""
+    second: Float[Array, "time lanes"]
+    """Through the variances."""
+    band: Inexact[Array, "time distances lanes"]
+
+
+def _tangents(
+    series: tuple[Matched, Gaussian],
+    belief: Belief,
+    change: tuple[Matched, Gaussian],
+    distances: tuple[int, ...],
+) -> Belief:
+    """With Σ the covariance and P its inverse, dμ = Σ (d shift − dP μ) and dΣ = −Σ dP Σ.
+
+    Both maps are self-adjoint, so a gradient needs no transposed scan. As in the recursions, each
+    symbol's own share is kept apart, and the rest is `_respond`.
+    """
+    matched, prior = series
+    extrinsic, (mean, variance), _ = belief
+    share = variance / prior.variance
+    moves = not isinstance(change[0].gram, SymbolicZero)
+    (d_gram, d_output), d_prior = with_zeros(change)
+    d_gram = jnp.broadcast_to(d_gram, (len(mean), *d_gram.shape[1:]))
+    d_diagonal, *d_rest = parts(d_gram.swapaxes(0, 1))
+    d_diagonal, d_couplings = (
+        d_diagonal.real,
+        dict(enumerate(map(stored, d_rest) if moves else (), 1)),
+    )
+    coupled = (q * shift(mean, d) + shift(q.conj() * mean, -d) for d, q in d_couplings.items())
+    drive = stored(d_output - add([d_diagonal * mean, *coupled]))
+
+    # How each symbol's mean would rise and its variance fall, were it alone.
+    pull = extrinsic.shift - extrinsic.precision * mean
+    rise = stored(variance * drive + share * (d_prior.mean + d_prior.variance * pull))
+    fall = stored(variance**2 * d_diagonal - share**2 * d_prior.variance)
+    lags = tuple(sorted({*distances, *d_couplings}))
+    nothing = jnp.zeros_like(d_gram[:, 0])
+    band = jnp.stack([d_couplings.get(d, nothing) for d in lags], 1) if lags else d_gram[:, :0]
+    others = symmetric_map(
+        functools.partial(_respond, lags=lags),
+        (matched.gram, prior.variance, share),
+        _Change(rise, fall, band),
+    )
+
+    d_precision = stored(d_diagonal + others.second)
+    d_band = dict(zip(lags, parts(others.band.swapaxes(0, 1))))
+    return Belief(
+        Potential(drive + others.first + mean * d_precision, d_precision),
+        Gaussian(rise + variance * others.first, -fall - variance**2 * others.second),
+        jnp.stack([d_band[d] for d in distances], 1) / -2 if distances else band[:, :0],
+    )
+
+
+def _respond(fixed: tuple[Array, Array, Array], own: _Change, lags: tuple[int, ...]) -> _Change:
+    """One run of the recursions for the means, and its tangent for the covariances."""
+    gram, variance, share = fixed
+    width = max([gram.shape[1] - 1, *lags])
+    gram = jnp.pad(gram, ((0, 0), (0, width + 1 - gram.shape[1]), (0, 0)))
+
+    def run(variance: Array, band: Array) -> tuple[tuple[Array, Array], Array]:
+        added = dict(zip(lags, parts(band.swapaxes(0, 1))))
+        nothing = jnp.zeros_like(variance, band.dtype)
+        rows = (
+            gram + jnp.stack([added.get(d, nothing) for d in range(width + 1)], 1) if lags else gram
+        )
+        series = Matched(rows, jnp.zeros_like(own.first)), Gaussian(own.first / share, variance)
+        extrinsic, _, covariance = _recursions(Windows(), series, lags)
+        return (extrinsic.precision, covariance), extrinsic.shift
+
+    point, direction = (variance, jnp.zeros_like(own.band)), (-own.second / share**2, own.band)
+    _, (second, covariance), first = jax.jvp(run, point, direction, has_aux=True)
+    return _Change(first, second, -2 * covariance)

@@ -17,7 +17,6 @@ from jaxeq.estimation.tracking import BLOCK, track
 from jaxeq.link.channel import convolve
 from jaxeq.link.constellation import mean_energy
 from jaxeq.link.link import Link
-from jaxeq.runtime.xla import precisely
 
 _TRAINING_ROUNDS = 5
 _QUIETEST = 1e-6  # noise, relative to the received power
@@ -33,7 +32,6 @@ class Estimator(eqx.Module):
     tracks: bool = eqx.field(static=True)
     """Whether the taps may change within a frame."""
 
-    @precisely
     def train(self, link: Link, received: Inexact[AnyArray, "samples frames"]) -> Samples:
         """Weighted least squares, in which the data count as noise.
 

@@ -36,8 +36,7 @@ _FAINT = 0.25  # a direction's power is at least this share of what noise alone 
 def track(known: Statistics, taps: Inexact[Array, "blocks taps lanes"], fastest: float) -> Solution:
     """Better taps than `taps`. `fastest` bounds the Doppler's deviation, in cycles a block."""
     inputs = (x.astype(complex) for x in (*known, taps))
-    with jax.default_matmul_precision("highest"):
-        return jax.vmap(functools.partial(_track_lane, fastest=fastest), -1, -1)(*inputs)
+    return jax.vmap(functools.partial(_track_lane, fastest=fastest), -1, -1)(*inputs)
 
 
 def _track_lane(gram: Array, output: Array, taps: Array, fastest: float) -> Solution:

@@ -20,7 +20,7 @@ from jaxeq.frames.source import Source
 from jaxeq.lanes import CPU_LANES
 from jaxeq.receiver.iteration import Loop, State, iterate, observe, settled, start
 from jaxeq.receiver.setup import check_memory
-from jaxeq.runtime.xla import on_cpu, reproducible
+from jaxeq.runtime.xla import compiled, on_cpu, reproducible
 
 FRAMES_A_LANE = 64  # the most in one call, which fixes the size of its results
 _CPU_BYTES = 2**28
@@ -116,7 +116,7 @@ def simulate(job: Job, ebn0_db: float, first: int, count: int, lanes: int) -> Ou
     return Outcome(errors, iterations, tap_error)
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(
     job: Job,
     ebn0_db: Float[AnyArray, ""],

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
 from jaxeq.arrays import floating
+from jaxeq.sharding import on_each_device
 
 
 def unit_noise(
@@ -14,6 +15,7 @@ def unit_noise(
     return floating(jax.random.normal(key, shape, jnp.complex64 if is_complex else jnp.float32))
 
 
+@on_each_device
 def convolve(
     symbols: Inexact[Array, "symbols ..."],
     taps: Inexact[Array, "taps ..."],

@@ -16,6 +16,7 @@ from jaxeq.checks import InputError, scalar, whole
 from jaxeq.link.channel import unit_noise
 from jaxeq.link.pulse import raised_cosine
 from jaxeq.link.taps import unit_energy
+from jaxeq.runtime.xla import usual_settings
 
 FASTEST = 0.01  # Doppler, in cycles a symbol
 _KNOTS_A_CYCLE = 64  # at the highest Doppler frequency; between knots a path is a straight line
@@ -38,6 +39,7 @@ class Rayleigh:
         object.__setattr__(self, "length", length)
         object.__setattr__(self, "decay_db", scalar("the decay in dB", self.decay_db, 0, 100))
 
+    @usual_settings
     def draw(self, key: PRNGKeyArray) -> Complex[Array, " taps"]:
         return floating(self.profile()) * unit_noise(key, (self.length,), is_complex=True)
 
@@ -62,6 +64,7 @@ class Doppler(abc.ABC):
     def share_below(self, frequency: np.ndarray) -> np.ndarray:
         """The integral of the Doppler spectrum."""
 
+    @usual_settings
     def draw(self, key: PRNGKeyArray, samples: int) -> Complex[Array, "samples taps"]:
         """One frame's taps, a row for each sample."""
         gains = self.gains(key, whole("samples", samples, 1, limits.FRAME_BITS + limits.TAPS))

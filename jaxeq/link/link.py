@@ -15,7 +15,8 @@ from jaxeq.link.channel import convolve, unit_noise
 from jaxeq.link.constellation import Constellation, as_constellation, mean_energy, points_of
 from jaxeq.link.layout import Layout, make_layout
 from jaxeq.link.taps import checked_taps
-from jaxeq.runtime.xla import compiled
+from jaxeq.primitives import as_operation
+from jaxeq.runtime.xla import compiled, usual_settings
 
 
 class Link(eqx.Module):
@@ -76,6 +77,7 @@ class Link(eqx.Module):
     def is_complex(self) -> bool:
         return self.constellation.is_complex or jnp.iscomplexobj(self.layout.known)
 
+    @usual_settings
     def noise_var(self, ebn0_db: ArrayLike, taps: ArrayLike) -> AnyArray:
         """E|n|² a sample at this Eb/N0, for unit channel energy. Known symbols cost nothing.
 
@@ -94,12 +96,14 @@ class Link(eqx.Module):
         coded = interleave(self, codeword).astype(jnp.int32)
         coded = coded.reshape(self.data_symbols, width, *coded.shape[1:])
         labels = add(coded[:, i] << (width - 1 - i) for i in range(width))
-        points = rows(floating(points_of(self.constellation)), labels)
+        # JAX cannot tell how to shard a lookup, and an operation does that for it.
+        points = as_operation(rows, floating(points_of(self.constellation)), labels)
         return self.layout.symbols(self.layout.spread(points))
 
     def with_layout(self, layout: Layout) -> "Link":
         return eqx.tree_at(lambda link: link.layout, self, layout)
 
+    @usual_settings
     def send(
         self, key: PRNGKeyArray, taps: ArrayLike, noise_var: ArrayLike
     ) -> tuple[Int[Array, " k"], Inexact[Array, " samples"]]:

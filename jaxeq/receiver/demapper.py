@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxeq.arrays import add, parts
+from jaxeq.arrays import add, copies, parts
 from jaxeq.link.constellation import Constellation, label_bits
 from jaxeq.logsums import logsumexp
 
@@ -38,4 +38,4 @@ def demap(
 def _bit_terms(llr: Array, alphabet: Constellation) -> Iterable[Array]:
     # The likelier value scores 0, so a huge LLR cannot round the likelihood away.
     signs = jnp.asarray(1 - 2 * label_bits(alphabet), llr.dtype)[:, :, None, None]
-    return (jnp.minimum(sign * bit, 0) for sign, bit in zip(signs, parts(llr)))
+    return (jnp.minimum(sign * copies(bit, len(sign)), 0) for sign, bit in zip(signs, parts(llr)))

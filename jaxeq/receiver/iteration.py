@@ -18,7 +18,6 @@ from jaxeq.receiver import steps
 from jaxeq.receiver.conversions import Conversion, Pass
 from jaxeq.receiver.demapper import symbol_prior
 from jaxeq.receiver.setup import alphabet_size, changing_values, prepare, symbol_bytes
-from jaxeq.runtime.xla import precisely
 
 _SURE_LLR = 8.0
 _STILL_LLR = 0.5
@@ -104,7 +103,6 @@ def start(
     return State(jnp.zeros(frames, int), prior_llr, prior, llr, worst, estimate)
 
 
-@precisely
 def iterate(
     loop: Loop, observed: Observation, state: State, now: Schedule
 ) -> tuple[State, steps.Exchange]:

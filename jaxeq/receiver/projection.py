@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeq.arrays import add, floating, largest, parts, stored, summed
+from jaxeq.arrays import add, copies, floating, largest, parts, stored, summed
 from jaxeq.codes.code import TRUSTED_LLR
 from jaxeq.elementary import exp
 from jaxeq.equalizers.messages import Gaussian, Potential, power
@@ -36,9 +36,10 @@ def moments(log_weight: Float[Array, "points time lanes"], alphabet: Constellati
     points = floating(points_of(alphabet))[:, None, None]
     if len(points) == 2:  # the commonest case needs only one exp
         (a, b), (first, second) = parts(points), parts(log_weight)
-        odds = exp(-abs(first - second))
+        lead = stored(first - second)
+        odds = exp(-abs(lead))
         doubt = odds / (1 + odds)
-        mean = jnp.where(first >= second, a + (b - a) * doubt, b + (a - b) * doubt)
+        mean = jnp.where(lead >= 0, a + (b - a) * doubt, b + (a - b) * doubt)
         return Gaussian(mean, doubt * (1 - doubt) * power(a - b) / (1 + alphabet.is_complex))
     log_weight = stored(log_weight)
     weight = stored(exp(log_weight - largest(log_weight)))
@@ -46,7 +47,11 @@ def moments(log_weight: Float[Array, "points time lanes"], alphabet: Constellati
     mean = summed(weight * points.real) * scale
     if alphabet.is_complex:  # in real arithmetic, which vectorises
         mean = lax.complex(mean, summed(weight * points.imag) * scale)
-    variance = summed(weight * power(points - mean)) * scale / (2 if alphabet.is_complex else 1)
+    variance = (
+        summed(weight * power(points - copies(mean, len(points))))
+        * scale
+        / (2 if alphabet.is_complex else 1)
+    )
     return Gaussian(mean, variance)
 
 

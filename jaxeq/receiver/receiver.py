@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 
 from jaxeq import limits
 from jaxeq.arrays import AnyArray, floating
-from jaxeq.checks import InputError, one_of, scalar, whole, within
+from jaxeq.checks import InputError, is_traced, one_of, scalar, whole, within
 from jaxeq.equalizers.equalizer import Equalizer
 from jaxeq.equalizers.lags import lag_rule
 from jaxeq.equalizers.observation import Samples
 from jaxeq.equalizers.outputs import EQUALIZERS
+from jaxeq.equalizers.pga import COSTLY
 from jaxeq.estimation.estimator import Estimator
 from jaxeq.lanes import over_frames
 from jaxeq.link.link import Link
@@ -27,9 +28,10 @@ from jaxeq.receiver.iteration import Loop, Schedule, State, iterate, observe, st
 from jaxeq.receiver.methods import CSI, METHODS
 from jaxeq.receiver.samples import check_range, checked_received, checked_samples
 from jaxeq.receiver.setup import check_memory, plan
-from jaxeq.runtime.xla import compiled
+from jaxeq.runtime.xla import compiled, usual_settings
 
 _CONVERSIONS = CONVERSIONS | {"chain": ChainEP}
+_KEEP_COSTLY = jax.checkpoint_policies.save_only_these_names(COSTLY)
 _CSI_IF_GIVEN = {True: CSI[:1], False: CSI[1:]}
 # What a receiver has unless its parts or its caller say otherwise.
 _PLAIN: dict[str, object] = {
@@ -171,6 +173,7 @@ class Receiver(eqx.Module):
     def __hash__(self) -> int:
         return id(self)  # jax.jit(receiver) asks for one, and arrays have none
 
+    @usual_settings
     def __call__(
         self,
         received: ArrayLike,
@@ -286,7 +289,7 @@ def receive(
     observed = observe(loop, samples)
 
     # A gradient then stores one state an iteration, and recomputes the rest.
-    @jax.checkpoint
+    @functools.partial(jax.checkpoint, prevent_cse=False, policy=_KEEP_COSTLY)
     def step(state: State, now: Schedule) -> tuple[State, Trace | None]:
         state, (equalizer_llr, decoded, _) = iterate(loop, observed, state, now)
         return state, Trace(state.llr, equalizer_llr, decoded.extrinsic) if trace else None
@@ -303,4 +306,6 @@ def _per_iteration(what: str, value: object, iterations: int, bound: float) -> A
         raise InputError(
             f"{what} has {array.size} values: give one, or one for each of {iterations} iterations"
         )
-    return array * np.ones(iterations)
+    return (
+        jnp.broadcast_to(array, (iterations,)) if is_traced(array) else array * np.ones(iterations)
+    )

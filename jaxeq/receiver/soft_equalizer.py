@@ -32,7 +32,7 @@ from jaxeq.receiver.setup import (
     prepare,
     symbol_bytes,
 )
-from jaxeq.runtime.xla import compiled, precisely
+from jaxeq.runtime.xla import compiled, usual_settings
 
 _CERTAIN = 1e4  # stands for an infinite LLR
 # The receiver that iterates each method; the others are exact. With no decoder to steady it, plain
@@ -45,6 +45,7 @@ _ITERATED: dict[str, dict[str, Any]] = {
 }
 
 
+@usual_settings
 def equalize(
     received: ArrayLike,
     taps: ArrayLike,
@@ -150,7 +151,6 @@ def one_pass(
     layout: Layout,
     constellation: Constellation,
 ) -> Float[Array, "bits frames"]:
-    @precisely
     def equalized(shared: tuple[Equalizer, Layout], frames: tuple[Samples, Array]) -> Array:
         (equalizer, layout), (samples, prior_llr) = shared, frames
         observed = prepare(samples, layout, constellation, equalizer)

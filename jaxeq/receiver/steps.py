@@ -27,6 +27,7 @@ from jaxeq.receiver.methods import EP_RULES
 from jaxeq.receiver.projection import direct, expectation_propagation, joint_belief
 from jaxeq.receiver.samples import checked_samples, count_symbols
 from jaxeq.receiver.setup import plan, prepare
+from jaxeq.runtime.xla import usual_settings
 
 
 class Exchange(NamedTuple):
@@ -39,6 +40,7 @@ class Exchange(NamedTuple):
     """What goes back to the equalizer."""
 
 
+@usual_settings
 def observe(
     received: ArrayLike,
     taps: ArrayLike,
@@ -56,17 +58,20 @@ def observe(
     return prepare(samples, plain_layout(count_symbols(samples, tail)), constellation, equalizer)
 
 
+@usual_settings
 def s1_initialize(observed: Observation) -> tuple[Float[Array, "bits time lanes"], Gaussian]:
     """S1: flat discrete messages, and Gaussians with the alphabet's mean and variance."""
     prior_llr = jnp.zeros((observed.alphabet.bits_per_symbol, *observed.matched.output.shape))
     return prior_llr, s5_direct(observed, prior_llr)
 
 
+@usual_settings
 def s2_smooth(observed: Observation, prior: Gaussian) -> Belief:
     """S2: the Gaussian belief of the symbols, by a forward and a backward recursion."""
     return smooth(observed.matched, prior, observed.sets.distances)
 
 
+@usual_settings
 def s3_output(
     observed: Observation, belief: Belief, prior_llr: Float[Array, "bits time lanes"]
 ) -> Float[Array, "points time lanes"]:
@@ -75,6 +80,7 @@ def s3_output(
     return pga(belief, log_prior, observed.alphabet, observed.sets)
 
 
+@usual_settings
 def s4_decode(
     observed: Observation,
     message: Float[Array, "points time lanes"],
@@ -96,11 +102,13 @@ def s4_decode(
     return Exchange(llr, decoded, to_lanes(feedback, observed))
 
 
+@usual_settings
 def s5_direct(observed: Observation, prior_llr: Float[Array, "bits time lanes"]) -> Gaussian:
     """S5 of BP-GA and BP-PGA: match the moments of the decoder's messages."""
     return direct(symbol_prior(prior_llr, observed.alphabet), observed.alphabet, observed.tied)
 
 
+@usual_settings
 def s5_ep(
     observed: Observation,
     prior_llr: Float[Array, "bits time lanes"],

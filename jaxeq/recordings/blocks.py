@@ -3,7 +3,6 @@
 import functools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from jaxeq.receiver.receiver import Receiver
 from jaxeq.receiver.setup import check_memory
 from jaxeq.recordings.synchronizer import Synchronizer
 from jaxeq.recordings.waveform import Waveform
+from jaxeq.runtime.xla import compiled
 
 _CONTEXT = 480  # symbols before a block, whose known ones help at its edge
 _ITERATIONS = 12
@@ -100,14 +100,14 @@ def receive_block(sync: Synchronizer, waveform: Waveform, index: int, show: bool
     )
 
 
-@eqx.filter_jit
+@compiled
 def _begin(loop: Loop, received: Complex[AnyArray, "samples 1"]) -> State:
     assert loop.estimator is not None
     samples = loop.estimator.train(loop.link, received)
     return start(loop, samples, observe(loop, samples))
 
 
-@eqx.filter_jit
+@compiled
 def _advance(loop: Loop, state: State, is_sure: Bool[AnyArray, ""]) -> tuple[State, steps.Exchange]:
     """One iteration. A decoder that is sure gives the priors directly, without damping.
 
@@ -122,7 +122,7 @@ def _advance(loop: Loop, state: State, is_sure: Bool[AnyArray, ""]) -> tuple[Sta
     return iterate(loop, observed, state._replace(prior=prior), now)
 
 
-@eqx.filter_jit
+@compiled
 def _equalized(loop: Loop, state: State) -> Array:
     """Each symbol as the equalizer sees it, without its own prior."""
     assert state.estimate is not None and isinstance(state.prior, Gaussian)

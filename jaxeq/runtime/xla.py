@@ -113,15 +113,23 @@ def reproducible() -> Iterator[None]:
         yield
 
 
-def precisely(function: Callable[P, T]) -> Callable[P, T]:
-    """With full precision in its matrix products, which a GPU or TPU would otherwise round."""
+def usual_settings(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` under the settings that it is written for, whatever its caller's are.
+
+    Those are NumPy's rules for broadcasting and for mixing types, and full precision in matrix
+    products, which a GPU or TPU would otherwise round.
+    """
 
     @functools.wraps(function)
-    def precise(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.default_matmul_precision("highest"),
+        ):
             return function(*args, **kwargs)
 
-    return precise
+    return call
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
@@ -130,7 +138,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     JAX 0.10 then remembers each NumPy argument in that precision, and fails on it once x64 is
     switched. It has never seen a new view.
     """
-    jitted = eqx.filter_jit(function)
+    jitted = eqx.filter_jit(usual_settings(function))
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

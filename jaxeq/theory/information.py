@@ -20,6 +20,7 @@ from jaxeq.equalizers.trellis import trellis_fits
 from jaxeq.lanes import CPU_LANES
 from jaxeq.link.constellation import Constellation, alphabet_on, mean_energy, points_of
 from jaxeq.logsums import logsumexp, terms_of
+from jaxeq.runtime.xla import compiled
 
 _BRANCHES = 2**28  # for each level that is tried
 _SYMBOLS = 2**13, 2**20  # the least and the most
@@ -86,7 +87,7 @@ def _simulated(
     return rate_at
 
 
-@jax.jit
+@compiled
 def _evidence(
     received: Inexact[Array, "time lanes"], outputs: Inexact[Array, "oldest states"]
 ) -> Float[Array, "time lanes"]:

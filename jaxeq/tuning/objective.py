@@ -10,10 +10,8 @@ from jaxeq.frames.source import Source
 from jaxeq.receiver.iteration import Loop
 from jaxeq.receiver.receiver import receive
 from jaxeq.receiver.setup import alphabet_size
-from jaxeq.runtime.xla import precisely
 
 
-@precisely
 def objective(
     loop: Loop, source: Source, ebn0_db: AnyArray, numbers: AnyArray, complexity_weight: AnyArray
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:

@@ -26,7 +26,7 @@ from jaxeq.receiver.receiver import Receiver
 from jaxeq.receiver.setup import check_memory
 from jaxeq.runtime.devices import DevicePool
 from jaxeq.runtime.progress import Progress
-from jaxeq.runtime.xla import reproducible
+from jaxeq.runtime.xla import compiled, reproducible, usual_settings
 from jaxeq.tuning.objective import objective
 from jaxeq.tuning.parameters import BOUNDS, Free, parameters_of, with_parameters, with_rule
 
@@ -44,6 +44,7 @@ class Tuning(NamedTuple):
     """At each step: "loss" and "ber" on its training frames, and each parameter that is learned."""
 
 
+@usual_settings
 def tune_receiver(
     receiver: Receiver,
     channel: ArrayLike | Fading,
@@ -172,7 +173,7 @@ def default_optimizer(steps: int, learning_rate: float = 0.03) -> optax.Gradient
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate))
 
 
-@eqx.filter_jit
+@compiled
 def _gradient(
     free: Free, temperature: Float[AnyArray, ""], loop: Loop, source: Source, *frames: AnyArray
 ) -> tuple[tuple[Array, Array], Free]:
