@@ -8,9 +8,12 @@ Memory is XLA's count of a program's temporaries.
 
 import os
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -136,7 +139,18 @@ def ldpc() -> None:
     race(problem.in_damping() | problem.in_rho())
 
 
-CASES = {case.__name__: case for case in (headline, nested, shortened, ldpc)}
+def tuning() -> None:
+    """The manual's run of `jaxeq tune`, with its compilation and its comparison."""
+    settings = Path(__file__).parents[1] / "sweeps" / "tune_qam16.toml"
+    flags = "--steps", "80", "--learning-rate", "0.09", "--frames", "4000", "--out", "tuned"
+    with tempfile.TemporaryDirectory() as folder:
+        start, cold = time.perf_counter(), os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}
+        command = [sys.executable, "-m", "jaxeq", "tune", settings, *flags]
+        subprocess.run(command, cwd=folder, env=cold, check=True)
+        print(f"{time.perf_counter() - start:.0f} s")
+
+
+CASES = {case.__name__: case for case in (headline, nested, shortened, ldpc, tuning)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - CASES.keys():

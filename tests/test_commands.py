@@ -191,7 +191,7 @@ def test_tune_then_sweep(tmp_path):
     assert "waterfall" in err and "Tuning did not help" in out
     params = json.loads((tmp_path / "t/params.json").read_text())
     assert 1e-3 < params["report"]["tests"][0]["before"]["ber_high"] < 0.1
-    assert params["version"] == 2 and params["report"]["tests"][0]["frames"] == 50
+    assert params["version"] == 3 and params["report"]["tests"][0]["frames"] == 50
     assert (tmp_path / "t/tuning.png").stat().st_size > 0
     assert "exists already" in run(*tune, cwd=tmp_path, status=2)[1]
 

@@ -1,6 +1,7 @@
 import json
 import shutil
 
+import jax
 import numpy as np
 import optax
 import pytest
@@ -10,6 +11,7 @@ import jaxeq
 from jaxeq import ConvolutionalCode, Experiment, InputError, Link, Receiver, tune_receiver
 from jaxeq.experiment.grid import Grid
 from jaxeq.frames.source import Source, Stream
+from jaxeq.tuning.train import share_out
 
 LINK = Link(ConvolutionalCode("5,7", 64))
 TAPS = jaxeq.channel_taps("proakis_b")
@@ -133,3 +135,14 @@ def test_damaged_params_are_refused(tmp_path):
         (tmp_path / "params.json").write_text(text)
         with pytest.raises(InputError, match=message):
             jaxeq.load_receiver(tmp_path, LINK)
+
+
+@pytest.mark.parametrize(
+    ("devices", "frames", "sizes"),
+    [(1, 16, [16]), (2, 16, [8, 8]), (2, 40, [16, 16, 8]), (4, 32, [8] * 4), (4, 64, [16] * 4)],
+)
+def test_a_steps_frames_are_shared_among_all_devices(monkeypatch, devices, frames, sizes):
+    monkeypatch.setattr(jax, "local_device_count", lambda: devices)
+    shares = share_out(frames)
+    assert list(map(len, shares)) == sizes
+    assert np.concatenate(shares).tolist() == list(range(frames))

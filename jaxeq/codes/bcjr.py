@@ -78,6 +78,10 @@ def _chances(odds: Array) -> list[tuple[Array, Array]]:
     return [(1 / (1 + x), x / (1 + x)) for x in parts(odds)]
 
 
+def _pairs(chances: Float[Array, "bits 2 lanes"]) -> list[tuple[Array, Array]]:
+    return [(zero, one) for zero, one in map(parts, parts(chances))]
+
+
 def _recursions(
     windows: Windows,
     series: Float[Array, "time ... frames"],
@@ -150,13 +154,12 @@ def _tangents(
     """
 
     def hessian(chances: Array, change: Array) -> Array:
-        def sums(chances: Array) -> Array:
-            return recursions(
-                Windows(), chances, lambda now: [tuple(parts(x)) for x in parts(now)], jnp.array
-            )
+        def sums(chances: Array) -> tuple[Array, tuple[Array, Array]]:
+            """Every bit's, whose change is wanted; and the first bit's, which give Z."""
+            return recursions(Windows(), chances, _pairs, lambda each: (jnp.array(each), each[0]))
 
-        value, slope = jax.jvp(sums, (chances,), (change,))
-        total = add((chances[:, 0] * value[:, 0]).swapaxes(0, 1))
+        _, slope, first = jax.jvp(sums, (chances,), (change,), has_aux=True)
+        total = chances[:, 0, 0] * first[0] + chances[:, 0, 1] * first[1]
         return slope * (1 / total)[:, None, None]
 
     # The message is one more bit, of which nothing is known.

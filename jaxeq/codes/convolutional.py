@@ -134,6 +134,12 @@ def trellis_of(code: ConvolutionalCode) -> Trellis:
     return Trellis(code.generators, feedback if code._recursive else 1 << memory)  # noqa: SLF001
 
 
+def spelling_of(code: ConvolutionalCode) -> tuple[str, str]:
+    """Its generators as a sweep takes them, and its termination."""
+    words = ",".join(f"{generator:o}" for generator in code.generators)
+    return "rsc:" * code._recursive + words, code._termination  # noqa: SLF001
+
+
 def _circulation_states(feedback: int, length: int) -> Int[np.ndarray, " states"]:
     """For the state in which a message ends from zero, the start to which it would return."""
     memory = feedback.bit_length() - 1

@@ -103,6 +103,14 @@ class LDPCCode(Code):
         return 3 * self._bits_of_check.size + 6 * self.n
 
 
+def matrix_of(code: LDPCCode) -> scipy.sparse.csr_array:
+    """Its parity-check matrix."""
+    bits = np.asarray(code._bits_of_check)  # noqa: SLF001
+    places, checks = np.nonzero(bits < code.n)
+    ones = np.ones(len(checks), np.int8), (checks, bits[places, checks])
+    return scipy.sparse.csr_array(ones, (bits.shape[1], code.n))
+
+
 def _check_update(
     soft_bits: Float[Array, "weight checks lanes"],
 ) -> Float[Array, "weight checks lanes"]:

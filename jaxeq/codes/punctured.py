@@ -23,6 +23,7 @@ class Punctured(Code):
     k: int = eqx.field(static=True)
     n: int = eqx.field(static=True)
     code: Code
+    pattern: str = eqx.field(static=True)
     _kept: Int[np.ndarray, " n"]
     _source: Int[np.ndarray, " mother"]
 
@@ -38,7 +39,7 @@ class Punctured(Code):
                 f"puncturing pattern {pattern!r} has {len(lines)} rows; this code needs {outputs}"
             )
         keep = np.resize(np.array([list(line) for line in lines]).T.ravel() == "1", code.n)
-        self.code, self.k, self.n = code, code.k, int(keep.sum())
+        self.code, self.pattern, self.k, self.n = code, pattern, code.k, int(keep.sum())
         if self.n < self.k:
             raise InputError(
                 f"puncturing pattern {pattern!r} leaves {self.n} coded bits for {self.k} "

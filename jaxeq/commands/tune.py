@@ -22,6 +22,7 @@ EXAMPLES = """
 """
 _USUAL = {"receivers": "bp-ep-pga", "iterations": 10}
 _STARTING_RHO = 0.5
+_BATCH, _LARGEST_BATCH = 32, 2**11
 _LEARNABLE = ("damping", "equalizer_scale", "decoder_scale", "rho")
 
 
@@ -37,10 +38,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--batch",
-        type=checked(count(1, 2**11)),
-        default=32,
+        type=checked(count(1, _LARGEST_BATCH)),
+        default=None,
         metavar="N",
-        help="new frames a step (default 32)",
+        help="new frames a step (default 32, or 8 for each core or device if that is more)",
     )
     add(
         "--learning-rate",
@@ -94,12 +95,17 @@ def run(arguments: Arguments) -> None:
         "learning_rate": arguments["learning_rate"],
     }
 
+    import jax
+
     from jaxeq.commands.summary import print_summary
     from jaxeq.experiment.grid import Grid
     from jaxeq.runtime.xla import configure, cores
     from jaxeq.tuning.run import tune_into
+    from jaxeq.tuning.train import FEWEST_FRAMES
 
     configure(cpu_devices=cores())
+    for_all_cores = max(_BATCH, FEWEST_FRAMES * jax.local_device_count())
+    training["frames"] = training["frames"] or min(for_all_cores, _LARGEST_BATCH)
     grid = Grid(e)
     curve = only("tune", "receiver, channel and setting", grid.curves(grid.experiment.receivers))
     training["ebn0"] = (e.ebn0 or e.esn0) and (grid.levels(curve) or None)

@@ -98,7 +98,7 @@ def _message(
         return _sum_hypotheses(*read_members(frame, sets, size, start, block), alphabet, exact)
 
     blocks = lax.map(of_block, jnp.arange(0, length, block))
-    return blocks.swapaxes(0, 1).reshape(points, -1, lanes)[:, :length]
+    return stored(blocks.swapaxes(0, 1).reshape(points, -1, lanes)[:, :length])
 
 
 def _transposed(

@@ -5,6 +5,7 @@ import enum
 import functools
 import hashlib
 import inspect
+import json
 import os
 import textwrap
 import types
@@ -37,6 +38,13 @@ def equalizer_fingerprint(equalizer: Equalizer) -> str:
     fields = {name: value for name, value in vars(equalizer).items() if name != "name"}
     parts = _describe([fields, own], {kind.__module__ for kind in classes}, set())
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:16]
+
+
+def receiver_fingerprint(kind: str | Equalizer, settings: dict[str, object]) -> str:
+    """A digest of the settings of a `Receiver`, and of its equalizer if that is a user's."""
+    # Rebuilt, its fields stand in one order, whether it was made, trained or loaded.
+    own = kind if isinstance(kind, str) else equalizer_fingerprint(jax.tree.map(lambda x: x, kind))
+    return hashlib.sha256(json.dumps([own, settings], sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _describe(value: object, modules: set[str], seen: set[int]) -> Iterator[str]:

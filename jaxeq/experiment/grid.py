@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxeq import limits
-from jaxeq.checks import InputError
+from jaxeq.checks import InputError, naming
 from jaxeq.equalizers.equalizer import Equalizer
 from jaxeq.experiment.components import (
     Channel,
@@ -26,8 +26,13 @@ from jaxeq.experiment.components import (
     modulation_label,
     with_file_read,
 )
-from jaxeq.experiment.fingerprints import code_fingerprint, equalizer_fingerprint
+from jaxeq.experiment.fingerprints import (
+    code_fingerprint,
+    equalizer_fingerprint,
+    receiver_fingerprint,
+)
 from jaxeq.experiment.params import read_params
+from jaxeq.experiment.recipes import kind_of, link_settings, receiver_settings
 from jaxeq.experiment.settings import SETTINGS, Experiment, Share, filled
 from jaxeq.experiment.values import AUTO
 from jaxeq.frames.decoding import Job
@@ -54,12 +59,22 @@ class Curve(NamedTuple):
     job: Job
 
 
+class _Variant(NamedTuple):
+    kind: str | Equalizer
+    suffix: str
+    """The words that set its curve apart."""
+    options: dict[str, Any]
+    fingerprint: str | None = None
+    """Of settings that its labels do not show."""
+
+
 class Grid:
     """An experiment with its files read and its usual values filled in."""
 
     def __init__(self, experiment: Experiment) -> None:
         self.params = None if experiment.params is None else read_params(experiment.params)
         e = filled(experiment, self.params.defaults_for(experiment) if self.params else {})
+        e = filled(e, _defaults_of_receivers(e))
         self._given = e
         e = filled(e, {key: setting.usual for key, setting in SETTINGS.items()})
         self.experiment = e = dataclasses.replace(e, code=with_file_read(e.code))
@@ -121,7 +136,7 @@ class Grid:
         words = re.sub(r"[^\w.]+", "-", name or self.channels[0].label).strip("-.")[:40]
         return Path("results") / f"{words or 'sweep'}-{digest([self.identity(), *settings])[:8]}"
 
-    def curves(self, receivers: Sequence[str | Equalizer] | None) -> list[Curve]:
+    def curves(self, receivers: Sequence[str | Equalizer | Receiver] | None) -> list[Curve]:
         """The curves of these receivers; by default, of those in the paper that fit."""
         e, curves = self.experiment, {}
         for index, modulation in enumerate(e.modulation):
@@ -129,26 +144,32 @@ class Grid:
             label = modulation_label(index, modulation)
             for channel, kind in itertools.product(self.channels, receivers or PAPER_RECEIVERS):
                 try:
-                    for (suffix, options), csi in itertools.product(self._variants(kind), e.csi):
-                        curve = self._curve(link, label, channel, kind, suffix, options, csi)
+                    for variant, csi in itertools.product(self._variants(kind, link), e.csi):
+                        curve = self._curve(link, label, channel, variant, csi)
                         curves[curve_key(curve.labels)] = curve
                 except InputError as error:
                     where = f"on {channel.label} with {label}: {error}"
                     if receivers or not _is_reference(kind):
-                        raise InputError(f"{parts_of(kind)[0]} {where}") from None
+                        name = kind.name if isinstance(kind, Receiver) else parts_of(kind)[0]
+                        raise InputError(f"{name} {where}") from None
                     _log.warning("left out %s", where)
         return list(curves.values())
 
-    def _variants(self, kind: str | Equalizer) -> list[tuple[str, dict[str, Any]]]:
-        """The settings that apply to this receiver, each with the words that set it apart."""
+    def _variants(self, kind: str | Equalizer | Receiver, link: Link) -> list[_Variant]:
+        """The settings that apply to this receiver."""
+        if isinstance(kind, Receiver):
+            return [_variant_of(kind, link)]
         e, (name, equalizer, conversion) = self.experiment, parts_of(kind)
         if self.params and name == self.params.receiver:
-            return [(", tuned", self.params.settings)]
+            with naming(self.params.path):
+                kind = self.params.kind(None if isinstance(kind, str) else kind)
+            exact = e.exact_sums or self.params.settings.get("exact_sums", False)
+            return [_Variant(kind, ", tuned", self.params.settings | {"exact_sums": exact})]
         given = [key for key in (*equalizer.settings, *conversion.settings) if getattr(e, key)]
         if _is_reference(kind):
             if given:
                 _log.info("%s is a reference, and keeps its own %s", name, " and ".join(given))
-            return [("", {})]
+            return [_Variant(kind, "", {})]
         fixed = {key: getattr(e, key) for key in ("clip", *conversion.settings)}
         axes = {key: getattr(e, key) for key in _AXES if key in given}
         varied = [key for key in reversed(axes) if len(axes[key]) > 1]
@@ -156,23 +177,17 @@ class Grid:
         for values in itertools.product(*axes.values()):
             chosen = dict(zip(axes, values))
             suffix = "".join(f", {_AXES[key]}={_compact(chosen[key])}" for key in varied)
-            variants.append((suffix, fixed | chosen))
+            variants.append(_Variant(kind, suffix, fixed | chosen))
         return variants
 
     def _curve(
-        self,
-        link: Link,
-        modulation: str,
-        channel: Channel,
-        kind: str | Equalizer,
-        suffix: str,
-        options: dict[str, Any],
-        csi: str,
+        self, link: Link, modulation: str, channel: Channel, variant: _Variant, csi: str
     ) -> Curve:
-        e = self.experiment
+        e, (kind, suffix, options, fingerprint) = self.experiment, variant
+        csi = options.get("csi", csi)
         csi = "known" if parts_of(kind)[1].needs_flat_channel else csi  # a bound stays a bound
-        options = {"iterations": e.iterations, "csi": csi, "csi_taps": e.csi_taps} | options
-        receiver = Receiver(link, kind, exact_sums=e.exact_sums, **options)
+        usual = {"iterations": e.iterations, "csi_taps": e.csi_taps, "exact_sums": e.exact_sums}
+        receiver = Receiver(link, kind, **usual | options | {"csi": csi})
         equalizer, conversion = receiver.equalizer, receiver.conversion
         source = Source(
             channel.model, e.seed, csi_error=e.csi_error, flat=equalizer.needs_flat_channel
@@ -196,9 +211,34 @@ class Grid:
             "sums": "exact" if job.loop.equalizer.has_exact_sums() else "rounded",
             "algorithm": _algorithm(kind, job.loop),
         }
-        if not isinstance(kind, str):
+        if fingerprint:
+            labels["fingerprint"] = fingerprint
+        elif not isinstance(kind, str):
             labels["fingerprint"] = equalizer_fingerprint(kind)
         return Curve(labels, receiver, job)
+
+
+def _defaults_of_receivers(e: Experiment) -> dict[str, Any]:
+    """The link and the iterations of the first `Receiver`, for a sweep that does not say."""
+    first = next((r for r in e.receivers or () if isinstance(r, Receiver)), None)
+    if first is None:
+        return {}
+    usual = link_settings(first.link) | {"iterations": first.iterations}
+    if e.code is not None:
+        usual = {key: usual[key] for key in ("modulation", "preamble", "pilots", "iterations")}
+    return usual
+
+
+def _variant_of(receiver: Receiver, link: Link) -> _Variant:
+    """A `Receiver` keeps all its settings. Those that it leaves open are the sweep's."""
+    if receiver.link.constellation != link.constellation:
+        raise InputError(
+            "this Receiver was made for another modulation: sweep that, or make it on this one"
+        )
+    kind = kind_of(receiver)
+    settings = {key: x for key, x in receiver_settings(receiver).items() if x is not None}
+    suffix = ", custom" if isinstance(kind, str) else ""
+    return _Variant(kind, suffix, settings, receiver_fingerprint(kind, settings))
 
 
 def _algorithm(kind: str | Equalizer, loop: Loop) -> int:
@@ -213,7 +253,7 @@ def _algorithm(kind: str | Equalizer, loop: Loop) -> int:
     return number + kind.version + twin.algorithm - 1
 
 
-def _is_reference(kind: str | Equalizer) -> bool:
+def _is_reference(kind: object) -> bool:
     return isinstance(kind, str) and METHODS[kind].is_reference
 
 

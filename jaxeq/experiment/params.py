@@ -1,7 +1,9 @@
-"""params.json: a tuned receiver's settings, and the link that they were tuned for."""
+"""params.json: a receiver's settings and trained arrays, and the link that they were made for."""
 
 import contextlib
+import dataclasses
 import json
+import logging
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,8 +13,10 @@ import scipy.sparse
 
 from jaxeq import limits
 from jaxeq.checks import InputError, naming, one_of
-from jaxeq.codes.code import Uncoded
-from jaxeq.codes.ldpc import LDPCCode, check_size
+from jaxeq.codes.code import Code, Uncoded
+from jaxeq.codes.ldpc import LDPCCode, check_size, matrix_of
+from jaxeq.codes.punctured import Punctured
+from jaxeq.equalizers.equalizer import Equalizer
 from jaxeq.experiment.components import (
     Channel,
     CodeSpec,
@@ -22,18 +26,22 @@ from jaxeq.experiment.components import (
     make_code,
     with_file_read,
 )
+from jaxeq.experiment.fields import filled_with, packed_fields
 from jaxeq.experiment.fingerprints import code_fingerprint
 from jaxeq.experiment.notation import names_a_file
+from jaxeq.experiment.recipes import code_settings, kind_of, link_settings, receiver_settings
 from jaxeq.experiment.settings import SETTINGS, Experiment
 from jaxeq.files.parity_check import CodeFile
+from jaxeq.files.table import parse_number
 from jaxeq.files.text import read_versioned, write_versioned
+from jaxeq.link.constellation import Constellation, as_constellation
 from jaxeq.link.fading import Doppler, Fading
 from jaxeq.link.link import Link
 from jaxeq.link.taps import PRESETS
 from jaxeq.receiver.methods import METHODS
-from jaxeq.receiver.receiver import Receiver
+from jaxeq.receiver.receiver import Receiver, parts_of
 
-FORMAT, VERSION = "jaxeq-params", 2
+FORMAT, VERSION = "jaxeq-params", 3
 _SETTINGS = (
     "iterations",
     "damping",
@@ -46,9 +54,12 @@ _SETTINGS = (
     "ep_rule",
     "clip",
 )
+_LATER_SETTINGS = ("temperature", "exact_sums", "fading")  # since version 3
 _LINK = ("channel", "normalize", "modulation", "code", "puncture", "info_bits", "code_digest")
-# Keys of the link that version 1 lacks. All but the first are settings of a sweep.
-_ADDED = ("parity_check", "termination", "preamble", "pilots", "csi", "csi_taps")
+# Keys of the link that earlier versions lack. A sweep takes the first few as they are.
+_TAKEN = ("termination", "preamble", "pilots", "csi", "csi_taps")
+_ADDED = (*_TAKEN, "parity_check", "decoder_iterations")
+_log = logging.getLogger("jaxeq")
 
 
 class Params(NamedTuple):
@@ -57,25 +68,60 @@ class Params(NamedTuple):
     settings: dict[str, Any]
     """The keyword arguments of `Receiver`."""
     link: dict[str, Any]
+    """Its "channel" is None if the receiver was saved from Python."""
+    equalizer: Any
+    """The fields of a user's equalizer, or None."""
+
+    @property
+    def modulation(self) -> str | Constellation:
+        stored = self.link["modulation"]
+        if not isinstance(stored, list):
+            return stored
+        return Constellation([parse_number(str(point)) for point in stored])
+
+    def kind(self, template: object) -> str | Equalizer:
+        """The receiver's name, or else a user's equalizer with the stored fields."""
+        if self.equalizer is None:
+            if template is not None:
+                raise InputError(f"it holds {self.receiver}, which is built in: give no equalizer")
+            return self.receiver
+        template = template.equalizer if isinstance(template, Receiver) else template
+        if not isinstance(template, Equalizer):
+            raise InputError(
+                f"its equalizer, {self.receiver}, is your own class, and a file holds no code. "
+                "Give an instance to fill, in Python: load_receiver(path, link, instance), or "
+                "Experiment(params=path, receivers=[instance])"
+            )
+        return filled_with(template, self.equalizer)
 
     def defaults_for(self, experiment: Experiment) -> dict[str, Any]:
         """What a sweep uses where it says nothing itself."""
         usual = {
             "channels": self.link["channel"],
-            "modulation": self.link["modulation"],
-            "receivers": self.receiver,
+            "modulation": self.modulation,
+            "receivers": self.receiver if self.equalizer is None else None,
             "iterations": self.settings["iterations"],
             "puncture": self.link["puncture"],
-        } | {key: self.link[key] for key in _ADDED[1:]}
+        } | {key: self.link[key] for key in _TAKEN}
+        if isinstance(experiment.code, Code):  # which has its own ending, and perhaps pattern
+            del usual["termination"]
+            if isinstance(experiment.code, Punctured):
+                del usual["puncture"]
         if experiment.code is None:
             with naming(self.path):
                 usual |= {"code": self._code(), "info_bits": self.link["info_bits"]}
+        if experiment.channels is None and self.link["channel"] is None:
+            _log.warning("%s names no channel, so this sweep has the usual one", self.path)
         return usual
 
     def _code(self) -> CodeSpec:
         code, stored = self.link["code"], self.link["parity_check"]
         if stored is not None:
             return LoadedCode(str(code), _unpacked(stored))
+        if self.link["code_digest"] and self.link["channel"] is None:
+            raise InputError(
+                f"its code, {code}, is a class of your own: give it as Experiment(code=...)"
+            )
         if not (self.link["code_digest"] and names_a_file(code)):
             return code
         # Version 1 has only a path from where tuning ran, which was usually above the file.
@@ -94,19 +140,31 @@ class Params(NamedTuple):
     def check_fit(self, experiment: Experiment, channels: list[Channel], code_digest: str) -> None:
         """Refuse another link. A code that is not LDPC may change its frame length."""
         e, link = experiment, self.link
+        if isinstance(e.code, Code):
+            spelled = {key: x for key, x in code_settings(e.code).items() if x is not None}
+            e = dataclasses.replace(e, **spelled)
+        rounds = link["decoder_iterations"]
+        if rounds not in (None, e.decoder_iterations) and not isinstance(e.code, Code):
+            _log.warning(
+                "%s was tuned with decoder_iterations %s, but this sweep has %d",
+                *(self.path, rounds, e.decoder_iterations),
+            )
         with naming(self.path):
-            for key in self.settings.keys() & SETTINGS.keys() - {"iterations"}:
+            for key in self.settings.keys() & SETTINGS.keys() - {"iterations", "exact_sums"}:
                 if getattr(e, key) is not None and e.receivers == (self.receiver,):
                     raise InputError(f"it sets {key} already: leave {key} out")
-            taps = make_channel(link["channel"], e.normalize).model
-            pairs = [
+            pairs = []
+            if link["channel"] is not None:
+                taps = make_channel(link["channel"], e.normalize).model
+                others = (c.label for c in channels if not _alike(c.model, taps))
+                pairs += [("channel", link["channel"], label) for label in others]
+                pairs.append(("normalize", link["normalize"], e.normalize))
+            pairs += [
                 *(
-                    ("channel", link["channel"], c.label)
-                    for c in channels
-                    if not _alike(c.model, taps)
+                    ("modulation", _named(self.modulation), _named(other))
+                    for other in e.modulation
+                    if as_constellation(other) != as_constellation(self.modulation)
                 ),
-                *(("modulation", link["modulation"], name) for name in e.modulation),
-                ("normalize", link["normalize"], e.normalize),
                 ("puncture", link["puncture"], e.puncture),
                 ("termination", link["termination"] or "zero", e.termination),
                 ("iterations", self.settings["iterations"], e.iterations),
@@ -115,14 +173,22 @@ class Params(NamedTuple):
                 pairs.append(("code", link["code"], code_label(e.code)))
             elif link["code_digest"] != code_digest:
                 pairs.append(("code", link["code"], f"another, {code_label(e.code)}"))
-            if self.receiver not in (name for name in e.receivers if isinstance(name, str)):
-                pairs.append(("receiver", self.receiver, ", ".join(map(str, e.receivers))))
+            names = [parts_of(r)[0] for r in e.receivers or () if not isinstance(r, Receiver)]
+            if self.receiver not in names:
+                self.kind(None)  # a user's equalizer has its own advice
+                pairs.append(("receiver", self.receiver, ", ".join(names) or "none by name"))
             for what, tuned, asked in pairs:
                 if tuned != asked:
                     raise InputError(
                         f"it was tuned for {what} {tuned}, but this sweep has {asked}: "
                         "use the same, or tune again"
                     )
+
+
+def _named(modulation: str | Constellation) -> str:
+    if isinstance(modulation, str):
+        return modulation
+    return f"the points {', '.join(f'{x:.3g}' for x in modulation.points[:4])}, …"
 
 
 def _alike(a: np.ndarray | Fading, b: np.ndarray | Fading) -> bool:
@@ -132,69 +198,122 @@ def _alike(a: np.ndarray | Fading, b: np.ndarray | Fading) -> bool:
 
 
 def read_params(path: str | os.PathLike[str]) -> Params:
-    path = Path(path)
-    path = path / "params.json" if path.is_dir() else path
+    path = _file(path)
     document = read_versioned(path, FORMAT, VERSION, limits.MATRIX_BYTES)
     if isinstance(document.get("link"), dict):
         document["link"] = dict.fromkeys(_ADDED) | document["link"]
+    later = _LATER_SETTINGS if document["version"] >= 3 else ()
     with naming(path):
-        for section, keys in (("settings", _SETTINGS), ("link", _LINK + _ADDED)):
+        for section, keys in (("settings", _SETTINGS + later), ("link", _LINK + _ADDED)):
             found = document.get(section)
             if not isinstance(found, dict) or found.keys() != set(keys):
                 raise InputError(f'"{section}" must hold exactly {", ".join(keys)}')
-        name = one_of("receiver", document.get("receiver"), METHODS)
-        Receiver(Link(Uncoded(1)), name, **document["settings"])  # checks each value
-    return Params(path, name, document["settings"], document["link"])
+        name, equalizer = document.get("receiver"), document.get("equalizer")
+        if equalizer is None:
+            name = one_of("receiver", name, METHODS)
+            Receiver(Link(Uncoded(1)), name, **document["settings"])  # checks each value
+    return Params(path, str(name), document["settings"], document["link"], equalizer)
 
 
-def load_receiver(path: str | os.PathLike[str], link: Link) -> Receiver:
-    """The receiver in a params.json, on a link with the modulation that it was tuned for."""
+def load_receiver(
+    path: str | os.PathLike[str], link: Link, equalizer: Equalizer | None = None
+) -> Receiver:
+    """The receiver in a params.json, on a link with the modulation that it was tuned for.
+
+    Args:
+        equalizer: if the receiver has an `Equalizer` of your own, an instance that is built as the
+            saved one was. A copy of it is given the saved arrays and numbers.
+    """
     params = read_params(path)
-    if Link(link.code, params.link["modulation"]).constellation != link.constellation:
-        raise InputError(f"{path}: it was tuned for {params.link['modulation']}, unlike this link")
-    estimation = {"csi_taps": params.link["csi_taps"]}
-    if params.link["csi"] in (["training"], ["turbo"]):
-        changes = isinstance(make_channel(params.link["channel"]).model, Doppler)
-        estimation |= {"csi": params.link["csi"][0], "fading": changes}
-    return Receiver(link, params.receiver, **params.settings, **estimation)
+    if not isinstance(link, Link):
+        raise InputError(f"load_receiver needs a jaxeq.Link after the path, not {link!r:.60}")
+    with naming(params.path):
+        if as_constellation(tuned := params.modulation) != link.constellation:
+            raise InputError(f"it was tuned for {_named(tuned)}, unlike this link")
+        estimation = {"csi_taps": params.link["csi_taps"]}
+        channel, csi = params.link["channel"], params.link["csi"]
+        if csi in (["training"], ["turbo"]) or (csi == ["known"] and channel is None):
+            changes = bool(channel) and isinstance(make_channel(channel).model, Doppler)
+            estimation |= {"csi": csi[0], "fading": changes}
+        settings = params.settings | {key: x for key, x in estimation.items() if x}
+        return Receiver(link, params.kind(equalizer), **settings)
+
+
+def save_receiver(receiver: Receiver, path: str | os.PathLike[str]) -> None:
+    """Write a receiver as JSON, for `load_receiver` and for a sweep's `params`.
+
+    It holds the settings, the arrays of an `Equalizer` of your own, and the link without its
+    interleaver. `path` is a file, or a folder for a params.json. Only a saved receiver is replaced.
+    """
+    if not isinstance(receiver, Receiver):
+        raise InputError(f"save_receiver takes a Receiver and then a path, not {receiver!r:.60}")
+    path = _file(path)
+    if path.exists():
+        try:
+            read_versioned(path, FORMAT, VERSION, limits.MATRIX_BYTES)
+        except InputError:
+            raise InputError(f"{path} exists, and holds no receiver: choose another path") from None
+    settings = receiver_settings(receiver)
+    Receiver(receiver.link, kind_of(receiver), **settings)  # training may have left their bounds
+    given, code = link_settings(receiver.link), receiver.link.code
+    is_spelled, spec = isinstance(given["code"], str), given["code"]
+    if type(spec) is LDPCCode:
+        spec = LoadedCode(type(spec).__name__, CodeFile(matrix_of(spec)))
+    points = given["modulation"]
+    link = given | {
+        "channel": None,
+        "normalize": None,
+        "modulation": points if isinstance(points, str) else points.points,
+        "csi": receiver.csi and [receiver.csi],
+        "csi_taps": receiver.csi_taps,
+    }
+    _write(path, receiver, link | _code_entries(spec, code, is_block=not is_spelled), {})
 
 
 def write_params(
     path: Path, receiver: Receiver, experiment: Experiment, channel: Channel, report: dict[str, Any]
 ) -> None:
-    code, rule = receiver.link.code, receiver.equalizer.lag_rule()
-    settable = receiver.equalizer.settings
-    schedules = (receiver.damping, receiver.equalizer_scale, receiver.decoder_scale)
-    settings = (
-        receiver.iterations,
-        *(np.asarray(values, float).tolist() for values in schedules),
-        rule.rho,
-        rule.size if "pga_size" in settable else None,
-        rule.lags if "rho" in settable else None,
-        receiver.conversion.inner_iterations,
-        receiver.conversion.ep_rule,
-        receiver.clip,
+    """The same for the link of an experiment, channel included."""
+    code = receiver.link.code
+    is_block = isinstance(experiment.code, LoadedCode) or isinstance(
+        getattr(code, "code", code), LDPCCode
     )
-    is_file = isinstance(experiment.code, LoadedCode)
-    is_block = is_file or isinstance(getattr(code, "code", code), LDPCCode)
-    link = (
-        channel.label if channel.label in PRESETS else channel.spec,
-        experiment.normalize,
-        experiment.modulation[0],
-        code_label(experiment.code),
-        experiment.puncture,
-        code.k,
-        code_fingerprint(code) if is_block else None,
-        _packed(experiment.code.contents) if is_file else None,
-        *(json.loads(json.dumps(getattr(experiment, key), default=str)) for key in _ADDED[1:]),
-    )
+    link = {key: getattr(experiment, key) for key in ("normalize", "puncture", *_TAKEN)}
+    link["channel"] = channel.label if channel.label in PRESETS else channel.spec
+    link["modulation"] = experiment.modulation[0]
+    _write(path, receiver, link | _code_entries(experiment.code, code, is_block), report)
+
+
+def _file(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, (str, os.PathLike)):
+        raise InputError(f"give the path of a params.json, not {path!r:.60}")
+    is_folder = Path(path).is_dir() or os.fspath(path).endswith(("/", os.sep))
+    return Path(path) / "params.json" if is_folder else Path(path)
+
+
+def _code_entries(spec: CodeSpec, code: Code, is_block: bool) -> dict[str, Any]:
+    """A block code is known by its digest, as it has only one length."""
+    inner = code.code if isinstance(code, Punctured) else code
+    return {
+        "decoder_iterations": inner.iterations if isinstance(inner, LDPCCode) else None,
+        "code": code_label(spec),
+        "info_bits": code.k,
+        "code_digest": code_fingerprint(code) if is_block else None,
+        "parity_check": _packed(spec.contents) if isinstance(spec, LoadedCode) else None,
+    }
+
+
+def _write(path: Path, receiver: Receiver, link: dict[str, Any], report: dict[str, Any]) -> None:
+    settings, kind = receiver_settings(receiver), kind_of(receiver)
     document = {
         "receiver": receiver.name,
-        "settings": dict(zip(_SETTINGS, settings)),
-        "link": dict(zip(_LINK + _ADDED, link)),
+        "settings": {key: settings[key] for key in _SETTINGS + _LATER_SETTINGS},
+        "link": {key: json.loads(json.dumps(link[key], default=str)) for key in _LINK + _ADDED},
         "report": report,
+        "equalizer": None if isinstance(kind, str) else packed_fields(kind),
     }
-    write_versioned(path, FORMAT, VERSION, document)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_versioned(path, FORMAT, VERSION, document, limits.MATRIX_BYTES)
 
 
 def _packed(code: CodeFile) -> dict[str, Any]:

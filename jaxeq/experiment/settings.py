@@ -76,7 +76,8 @@ class Experiment:
 
     Lists in `channels`, `modulation`, `receivers`, `csi`, `rho`, `pga_size` and `damping` make a
     grid, and one value stands for a list of one. In Python a channel may also be an array or a
-    fading model, a modulation a `Constellation`, the code a `Code`, and a receiver an `Equalizer`.
+    fading model, a modulation a `Constellation`, the code a `Code`, and a receiver an `Equalizer`
+    or a `Receiver`. That keeps its own settings, and its link is the default.
     """
 
     # fmt: off
@@ -193,7 +194,7 @@ class Experiment:
     )
     params: str | os.PathLike[str] | None = _setting(
         RECEIVER, values.path, Flag.TEXT, "FILE",
-        "a params.json from jaxeq tune; its link is the default",
+        "a params.json from jaxeq tune or save_receiver; its link is the default",
         share=lambda grid: grid.params and grid.params.settings,
     )
 

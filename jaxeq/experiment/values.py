@@ -64,9 +64,11 @@ def modulations(key: str, value: object) -> tuple[object, ...]:
 
 
 def receivers(key: str, value: object) -> tuple[object, ...]:
-    """Names, and what looks like an Equalizer, whose class cannot be imported without JAX."""
+    """Names, and what looks like an Equalizer or a Receiver, whose classes would import JAX."""
     found = (
-        item if hasattr(item, "message") else one_of("receiver", item, METHODS)
+        item
+        if hasattr(item, "message") or hasattr(item, "planned")
+        else one_of("receiver", item, METHODS)
         for item in names(key, value)
     )
     return tuple({item if isinstance(item, str) else id(item): item for item in found}.values())

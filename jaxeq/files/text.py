@@ -131,6 +131,14 @@ def write_output(path: Path, content: str | bytes) -> None:
             beside.unlink()
 
 
-def write_versioned(path: Path, kind: str, version: int, document: dict[str, Any]) -> None:
+def write_versioned(
+    path: Path, kind: str, version: int, document: dict[str, Any], limit: int | None = None
+) -> None:
+    """`limit` is its reader's, if the document could be larger."""
     text = json.dumps({"format": kind, "version": version, **document}, indent=1)
+    if limit and len(text) >= limit:
+        raise InputError(
+            f"{path} would be {len(text) // 2**20} MiB, and could not be read again: "
+            f"keep it under {limit // 2**20} MiB"
+        )
     write_atomically(path, text + "\n")

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxeq.arrays import add, copies, parts
+from jaxeq.arrays import add, copies, parts, stored
 from jaxeq.link.constellation import Constellation, label_bits
 from jaxeq.logsums import logsumexp
 
@@ -28,9 +28,9 @@ def demap(
     def extrinsic(bit: int) -> Array:
         score = add([log_likelihood, *terms[:bit], *terms[bit + 1 :]])
         # The points are in the order of their labels, so a reshape separates this bit's values.
-        split = score.reshape(2**bit, 2, -1, *score.shape[1:]).swapaxes(0, 1)
-        zero, one = split.reshape(2, -1, *score.shape[1:])
-        return logsumexp(zero) - logsumexp(one)
+        split = stored(score).reshape(2**bit, 2, -1, *score.shape[1:])
+        zero, one = (x.reshape(-1, *score.shape[1:]) for x in jnp.unstack(split, axis=1))
+        return stored(logsumexp(zero) - logsumexp(one))
 
     return jnp.stack([extrinsic(bit) for bit in range(len(terms))])
 

@@ -4,6 +4,7 @@ import bisect
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxeq.checks import InputError
@@ -42,9 +43,7 @@ def compare(
             "pga_size": source.plan(receiver).equalizer.lag_rule().size
         }, outcome.errors[:, -1]
 
-    with DevicePool() as pool:
-        work = [functools.partial(measure, receiver) for receiver in (before, after)]
-        (old, old_errors), (new, new_errors) = pool.run(work)
+    (old, old_errors), (new, new_errors) = measure(before), measure(after)
     gain = old_errors - new_errors
     margin = 1.96 * gain.std(ddof=1) / np.sqrt(frames)
     verdict = (
@@ -56,6 +55,15 @@ def compare(
 def _decode(
     receiver: Receiver, source: Source, ebn0_db: float, frames: int, early_stop: bool
 ) -> Outcome:
+    """On all devices."""
     job = Job(source.plan(receiver), source, early_stop)
     lanes = job.lanes()
-    return simulate(job, ebn0_db, 0, frames, lanes)
+    with DevicePool() as pool:
+        share = lanes * -(-frames // (lanes * pool.workers))
+        parts = pool.run(
+            [
+                functools.partial(simulate, job, ebn0_db, first, min(share, frames - first), lanes)
+                for first in range(0, frames, share)
+            ]
+        )
+    return jax.tree.map(lambda *each: np.concatenate(each), *parts)

@@ -20,6 +20,7 @@ from jaxeq.checks import InputError, scalar, whole, within
 from jaxeq.equalizers.equalizer import Equalizer
 from jaxeq.equalizers.lags import LagRule, ranked_lags
 from jaxeq.frames.source import Source, Stream
+from jaxeq.lanes import CPU_LANES
 from jaxeq.link.fading import Fading
 from jaxeq.receiver.iteration import Loop
 from jaxeq.receiver.receiver import Receiver
@@ -32,7 +33,7 @@ from jaxeq.tuning.parameters import BOUNDS, Free, parameters_of, with_parameters
 
 # ρ first feels every set, and at the end almost only its own.
 _TEMPERATURES = 0.2, 0.03
-_SHARD = 16  # frames in one gradient; the shards of a step run on different devices
+FEWEST_FRAMES = CPU_LANES // 2  # for each core: fewer would take no less time
 
 
 class Tuning(NamedTuple):
@@ -85,7 +86,8 @@ def tune_receiver(
     )
     loop = source.plan(_with(receiver, relaxed))
     bounds = BOUNDS | {"rho": (_lowest_rho(source, loop.equalizer.lag_rule()), BOUNDS["rho"][1])}
-    check_memory(loop.frame_bytes(source.template(), traces=3, gradient=True), min(frames, _SHARD))
+    shards = share_out(frames)
+    check_memory(loop.frame_bytes(source.template(), traces=3, gradient=True), len(shards[0]))
 
     def project(free: Free) -> Free:
         return {name: x.clip(*bounds[name]) if name in bounds else x for name, x in free.items()}
@@ -99,14 +101,13 @@ def tune_receiver(
     def evaluate(free: Free, step: int) -> tuple[tuple[Array, Array], Free]:
         """Loss, BER and gradient on a step's frames."""
         temperature = np.array(temperatures[step])
-        shards = np.split(step * frames + np.arange(frames), range(_SHARD, frames, _SHARD))
 
         def shard(numbers: np.ndarray) -> PyTree[np.ndarray]:
             fixed = source, levels[numbers % len(levels)], numbers, np.array(complexity_weight)
             with reproducible():
                 return jax.device_get(_gradient(jax.device_get(free), temperature, loop, *fixed))
 
-        results = pool.run([functools.partial(shard, numbers) for numbers in shards])
+        results = pool.run([functools.partial(shard, step * frames + each) for each in shards])
         sizes = [len(numbers) for numbers in shards]
         return jax.tree.map(lambda *x: floating(np.average(x, 0, sizes)), *results)
 
@@ -149,6 +150,13 @@ def tune_receiver(
     )
     stacked = {name: np.array([entry[name] for entry in history]) for name in history[0]}
     return Tuning(_with(tuned, with_rule(equalizer, temperature=None)), stacked)
+
+
+def share_out(frames: int) -> list[np.ndarray]:
+    """The frames of a step, in parts whose gradients the devices take side by side."""
+    leaves_cores_idle = frames <= CPU_LANES * (jax.local_device_count() - 1)
+    size = FEWEST_FRAMES if leaves_cores_idle else CPU_LANES
+    return np.split(np.arange(frames), range(size, frames, size))
 
 
 def _with(receiver: Receiver, equalizer: Equalizer) -> Receiver:
