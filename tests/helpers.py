@@ -115,6 +115,8 @@ def strict():
 
 def mesh(kind="Explicit"):
     """Of the two devices that the tests have."""
+    if kind == "Explicit" and jax.__version_info__ < (0, 10):
+        pytest.skip("explicit axes need jax 0.10")
     return jax.make_mesh((2,), ("x",), axis_types=(jax.sharding.AxisType[kind],))
 
 

@@ -18,7 +18,7 @@ CASES = {
     "ksep": (Link(CODE), TAPS),
     "map": (Link(CODE), TAPS),
 }
-NAMES = [name if name in ("bp-ep-pga", "map") else long(name) for name in CASES]
+NAMES = [name if name == "bp-ep-pga" else long(name) for name in CASES]
 
 
 def problem(name):

@@ -209,6 +209,7 @@ def test_saving_loses_nothing_and_writes_only_what_can_be_read(tmp_path):
     assert list(tmp_path.iterdir()) == [notes] and notes.read_text() == "{}"
 
 
+@pytest.mark.long
 def test_the_command_sweeps_a_saved_receiver_and_names_what_it_cannot(tmp_path):
     save_receiver(Receiver(LINK, "bp-ep", iterations=3, damping=0.2), tmp_path / "mine.json")
     flags = "--channels", "proakis_b", "--ebn0", "2", "--frames", "16", "--out", "out"

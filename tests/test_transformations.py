@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import long, mesh, send, sharded, strict
+from helpers import mesh, send, sharded, strict
 from jax import P
 
 import jaxeq
@@ -95,7 +95,11 @@ WAYS = {
     "sharded time": lambda: in_mesh(slope, score, sharded(columns(), "x")),
     "sharded by the compiler": lambda: slope(score, sharded(columns(), None, "x", kind="Auto")),
 }
-QUICK = "grad of nested vmaps", "grad of shard_map", "grad of vmap over a mesh"
+MARKS = {
+    "grad of nested vmaps": [pytest.mark.quick],
+    "grad of shard_map": [pytest.mark.quick, pytest.mark.long],
+    "grad of vmap over a mesh": [pytest.mark.quick, pytest.mark.long],
+}
 
 
 @functools.cache
@@ -105,13 +109,14 @@ def by_differences():
 
 
 @pytest.mark.parametrize(
-    "way", [pytest.param(w, marks=pytest.mark.quick) if w in QUICK else long(w) for w in WAYS]
+    "way", [pytest.param(way, marks=MARKS.get(way, pytest.mark.long)) for way in WAYS]
 )
 def test_every_way_gives_the_same_derivative(x64, way):
     assert abs(by_differences()) > 1e-3
     assert float(WAYS[way]()) == pytest.approx(float(by_differences()), rel=1e-6)
 
 
+@pytest.mark.long
 def test_a_gradient_through_vmap_runs_in_lanes():
     program = jax.jit(jax.grad(total(over_keys(frame)))).lower(DAMPING, keys()).as_text()
     scans = "".join(re.findall(r"stablehlo.while.*", program))
@@ -209,6 +214,7 @@ def test_sweeps_tuning_and_charts_run_under_strict_settings():
         jax.config.update("jax_numpy_dtype_promotion", "standard")
 
 
+@pytest.mark.long
 def test_an_equalizer_may_close_over_a_traced_value_and_have_effects(x64):
     seen = []
 

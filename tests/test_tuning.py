@@ -58,7 +58,7 @@ def test_the_price_of_hypotheses_moves_rho(start, weight, side):
 
 @pytest.mark.parametrize(
     "optimizer",
-    [optax.lookahead(optax.adam(0.1), 2, 0.5), long(optax.contrib.sophia(0.1))],
+    [long(optax.lookahead(optax.adam(0.1), 2, 0.5)), long(optax.contrib.sophia(0.1))],
     ids=["lookahead", "sophia"],
 )
 def test_an_optimiser_that_needs_more_is_refused_clearly(optimizer):
