@@ -142,7 +142,7 @@ def ldpc() -> None:
 def tuning() -> None:
     """The manual's run of `jaxeq tune`, with its compilation and its comparison."""
     settings = Path(__file__).parents[1] / "sweeps" / "tune_qam16.toml"
-    flags = "--steps", "80", "--learning-rate", "0.09", "--frames", "4000", "--out", "tuned"
+    flags = "--steps", "150", "--frames", "4000", "--out", "tuned"
     with tempfile.TemporaryDirectory() as folder:
         start, cold = time.perf_counter(), os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}
         command = [sys.executable, "-m", "jaxeq", "tune", settings, *flags]
