@@ -10,7 +10,7 @@ from .codes.punctured import Punctured as Punctured
 from .codes.regular import regular_parity_check as regular_parity_check
 from .equalizers.equalizer import Equalizer as Equalizer
 from .experiment.params import load_receiver as load_receiver
-from .experiment.params import save_receiver as save_receiver
+from .experiment.saving import save_receiver as save_receiver
 from .experiment.settings import Experiment as Experiment
 from .experiment.stored import load_results as load_results
 from .figures.rates import plot_ber as plot_ber

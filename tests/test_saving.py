@@ -1,6 +1,8 @@
 """A receiver is saved, loaded and swept as it is."""
 
 import json
+import shutil
+from unittest import mock
 
 import distributed
 import equinox as eqx
@@ -21,12 +23,13 @@ from jaxeq import (
     run_sweep,
     save_receiver,
 )
-from jaxeq.experiment.fingerprints import code_fingerprint
 from jaxeq.experiment.grid import Grid
 
 LINK = Link(ConvolutionalCode("5,7", 32))
 TAPS = jaxeq.channel_taps("proakis_b")
-LDPC = jaxeq.LDPCCode(np.array([[1, 1, 0, 1, 0, 0], [0, 1, 1, 0, 1, 0], [1, 0, 1, 1, 0, 1]]))
+LDPC = jaxeq.LDPCCode(
+    np.array([[1, 1, 0, 1, 0, 0], [0, 1, 1, 0, 1, 0], [1, 0, 1, 1, 0, 1]]), iterations=4
+)
 
 
 class Corrected(jaxeq.Equalizer):
@@ -109,7 +112,7 @@ def test_a_sweep_takes_its_link_from_the_receiver_or_its_file(tmp_path, link):
         for curve in curves(Experiment(channels=TAPS, **settings)):
             swept = curve.receiver.link
             assert curve.receiver.iterations == 2 and swept.constellation == link.constellation
-            assert code_fingerprint(swept.code) == code_fingerprint(link.code)
+            assert_same(swept.code, link.code)
             assert_same(swept.layout, link.layout)
     assert curves(Experiment(params=tmp_path, channels=TAPS, code=link.code))
 
@@ -121,6 +124,19 @@ def test_a_sweep_may_give_longer_frames_but_no_other_modulation():
     assert named.receiver.iterations == 5
     with pytest.raises(InputError, match="another modulation"):
         curves(Experiment(receivers=receiver, modulation="qpsk"))
+
+
+def test_receivers_on_different_links_need_the_sweep_to_choose():
+    receivers = [Receiver(Link(ConvolutionalCode(g, 32)), "bp-ep") for g in ("5,7", "23,35")]
+    with pytest.raises(InputError, match="differ in code"):
+        curves(Experiment(receivers=receivers))
+    assert curves(Experiment(receivers=receivers, code="5,7"))
+
+
+def test_lambdas_on_one_line_make_different_curves():
+    functions = lambda x: jnp.tanh(x), lambda x: jnp.sin(x), lambda x: 2 * jnp.sin(x)
+    with mock.patch.object(Corrected, "__module__", "elsewhere"):
+        assert len(curves(Experiment(receivers=[corrected(activation=f) for f in functions]))) == 3
 
 
 def test_a_receiver_sees_the_frames_of_the_named_ones_and_resumes(tmp_path):
@@ -172,7 +188,8 @@ class Other(Corrected):
         (lambda: None, "Give an instance to fill"),
         (lambda: Corrected, "Give an instance to fill"),
         (lambda: corrected(width=5), "network.width_size is 4 in its equalizer, but 5"),
-        (lambda: corrected(activation=jnp.tanh), "network.activation is relu .* but tanh"),
+        (lambda: corrected(activation=jnp.tanh), "activation is one function .* another"),
+        (lambda: corrected(final_activation=lambda x: 2 * x), "final_activation is one function"),
         (lambda: Corrected(corrected().network, None), "phase is there .* but missing"),
         (lambda: Corrected(corrected().network, np.ones(2) * 1j), r"phase is of shape \(\)"),
         (lambda: Corrected(corrected().network, np.array(1.0)), "phase is of type complex"),
@@ -198,7 +215,7 @@ def test_a_damaged_array_is_refused(tmp_path, damage):
 def test_saving_loses_nothing_and_writes_only_what_can_be_read(tmp_path):
     receiver, notes = Receiver(LINK, corrected(), iterations=2), tmp_path / "notes.json"
     notes.write_text("{}")
-    with pytest.raises(InputError, match="holds no receiver"):
+    with pytest.raises(InputError, match="did not write it"):
         save_receiver(receiver, notes)
     for where, value, message in (
         (lambda r: r.equalizer.phase, np.array(np.nan), "phase holds NaN"),
@@ -207,6 +224,19 @@ def test_saving_loses_nothing_and_writes_only_what_can_be_read(tmp_path):
         with pytest.raises(InputError, match=message):
             save_receiver(eqx.tree_at(where, receiver, value), tmp_path)
     assert list(tmp_path.iterdir()) == [notes] and notes.read_text() == "{}"
+
+
+def test_the_file_of_a_tuning_run_is_not_replaced(tmp_path):
+    shutil.copy(DATA / "version2" / "params.json", tmp_path)
+    with pytest.raises(InputError, match="did not write it"):
+        save_receiver(load_receiver(tmp_path, LINK), tmp_path)
+
+
+def test_a_quoted_switch_is_refused(tmp_path):
+    save_receiver(Receiver(LINK), path := tmp_path / "params.json")
+    path.write_text(path.read_text().replace('"fading": false', '"fading": "false"'))
+    with pytest.raises(InputError, match="fading must be true or false"):
+        load_receiver(path, LINK)
 
 
 @pytest.mark.long

@@ -196,6 +196,13 @@ def test_strict_settings_and_float32_under_x64_raise_and_warn_nothing(x64):
     assert all(x.dtype == np.float32 and np.isfinite(x) and x != 0 for x in slopes)
 
 
+def test_float32_arrays_under_x64_warn_of_nothing(x64):
+    received, taps, noise_var = (np.float32(x) for x in (np.ones(9), TAPS, 0.5))
+    with warnings.catch_warnings(action="error"):
+        llr = jaxeq.equalize(received, taps, noise_var, np.full(7, 2, np.float32), method="ga")
+    assert llr.dtype == np.float64
+
+
 @pytest.mark.long
 def test_sweeps_tuning_and_charts_run_under_strict_settings():
     link = Link(ConvolutionalCode("5,7", 24))

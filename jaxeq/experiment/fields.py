@@ -1,6 +1,9 @@
 """The fields of a user's equalizer as JSON, and back into an instance of its class."""
 
+import contextlib
 import dataclasses
+import enum
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +16,7 @@ from jaxeq.checks import InputError
 from jaxeq.equalizers.equalizer import Equalizer
 
 _PLAIN = (bool, int, float, str)
+_PROBE = np.array([-7.0, -1.3, -0.2, 0.4, 1.7, 9.0], np.float32)
 
 
 def packed_fields(equalizer: Equalizer) -> dict[str, Any]:
@@ -38,8 +42,8 @@ def filled_with(template: Equalizer, stored: Any) -> Equalizer:
     leaves, fixed = _leaves(template), dict(_fixed(template))
     names = {name for name, leaf in leaves if _is_storable(leaf)}
     for name, value in fixed.items():
-        if value != stored["fixed"].get(name, value):  # a library's versions differ in such fields
-            raise _unlike(name, stored["fixed"][name], value)
+        if name in stored["fixed"]:  # a library's versions differ in which they have
+            _check_same(name, stored["fixed"][name], value)
     if unmatched := sorted(names ^ stored["values"].keys()):
         states = ("missing", "there") if unmatched[0] in names else ("there", "missing")
         raise _unlike(unmatched[0], *states)
@@ -66,27 +70,48 @@ def _is_storable(leaf: object) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, _PLAIN)
 
 
-def _fixed(module: eqx.Module, prefix: str = "") -> Iterator[tuple[str, str]]:
+def _fixed(module: eqx.Module, prefix: str = "") -> Iterator[tuple[str, str | list[float]]]:
     """The static fields of a module and of those in it, and leaves such as functions."""
     for field in dataclasses.fields(module):
         if field.metadata.get("static"):
-            yield prefix + field.name, _text(getattr(module, field.name))
+            yield prefix + field.name, _described(getattr(module, field.name))
     for name, leaf in _leaves(
         module, is_leaf=lambda x: x is not module and isinstance(x, eqx.Module)
     ):
         if isinstance(leaf, eqx.Module):
             yield from _fixed(leaf, f"{prefix}{name}.")
         elif not _is_storable(leaf):
-            yield prefix + name, _text(leaf)
+            yield prefix + name, _described(leaf)
 
 
-def _text(value: object) -> str:
-    """The same in every process, which the repr of a function is not."""
+def _described(value: object) -> str | list[float]:
+    """The same in every process and Python. An activation function is known by its values."""
+    if callable(value) and not isinstance(value, type):
+        with contextlib.suppress(Exception):  # it may take other arguments
+            if (probed := np.asarray(value(jnp.asarray(_PROBE)), float)).shape == _PROBE.shape:
+                return np.nan_to_num(probed).tolist()
     if isinstance(value, (tuple, list)):
-        return f"({', '.join(map(_text, value))})"
-    if value is None or isinstance(value, (*_PLAIN, complex)):
-        return repr(value)
+        return f"({', '.join(_name_of(item) for item in value)})"
+    return _name_of(value)
+
+
+def _name_of(value: object) -> str:
+    if value is None or isinstance(value, (*_PLAIN, complex, os.PathLike, enum.Enum)):
+        return str(value)
     return getattr(value, "__name__", type(value).__name__)
+
+
+def _check_same(name: str, stored: object, given: str | list[float]) -> None:
+    if isinstance(stored, list) and isinstance(given, list):
+        with contextlib.suppress(TypeError, ValueError):
+            if np.allclose(stored, given, rtol=1e-3, atol=1e-5):
+                return
+    if stored != given:
+        raise _unlike(
+            name,
+            "one function" if isinstance(stored, list) else stored,
+            "another function" if isinstance(given, list) else given,
+        )
 
 
 def _packed(name: str, leaf: Any) -> Any:
@@ -125,7 +150,10 @@ def _unpacked(name: str, stored: Any, like: Any) -> Any:
         raise _unlike(name, f"of shape {values.shape}", f"of shape {like.shape}")
     if values.size and not np.can_cast(values.dtype, _kind(like), "same_kind"):
         raise _unlike(name, f"of type {values.dtype}", f"of type {like.dtype}")
-    values = values.astype(like.dtype)
+    with np.errstate(over="ignore"):
+        values = values.astype(like.dtype)
+    if not np.isfinite(values).all():
+        raise InputError(f"its array {name} has values that are too large for {like.dtype}")
     return (
         jnp.asarray(values)
         if isinstance(like, jax.Array)

@@ -7,6 +7,8 @@ import hashlib
 import inspect
 import json
 import os
+import sys
+import sysconfig
 import textwrap
 import types
 from collections.abc import Iterator
@@ -17,6 +19,8 @@ import numpy as np
 from jaxeq.checks import InputError
 from jaxeq.codes.code import Code
 from jaxeq.equalizers.equalizer import Equalizer
+
+_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 def code_fingerprint(code: Code) -> str:
@@ -36,7 +40,10 @@ def equalizer_fingerprint(equalizer: Equalizer) -> str:
     members = [dict(sorted(vars(kind).items())) for kind in classes]
     own = [v for m in members for name, v in m.items() if name[:2] != "__" and name != "name"]
     fields = {name: value for name, value in vars(equalizer).items() if name != "name"}
-    parts = _describe([fields, own], {kind.__module__ for kind in classes}, set())
+    # A function in a field, such as an activation, may come from another of the user's files.
+    held = {f.__module__ or "" for f in _functions(equalizer)}
+    modules = {kind.__module__ for kind in classes} | set(filter(is_local, held))
+    parts = _describe([fields, own], modules, set())
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:16]
 
 
@@ -70,15 +77,44 @@ def _describe(value: object, modules: set[str], seen: set[int]) -> Iterator[str]
     elif isinstance(value, types.FunctionType) and id(value) not in seen:
         seen.add(id(value))
         codes = list(_nested(value.__code__))
-        try:  # the syntax tree has neither comments nor layout
-            yield ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(value))))
-        except (OSError, SyntaxError):
+        if source := _source(value):
+            yield source
+        else:
             yield from _describe(
                 [(c.co_code, c.co_consts, c.co_names) for c in codes], modules, seen
             )
         used = [value.__globals__.get(name) for code in codes for name in code.co_names]
         used += [cell.cell_contents for cell in value.__closure__ or ()]
         yield from _describe([item for item in used if item is not None], modules, seen)
+
+
+def _functions(value: object) -> Iterator[types.FunctionType]:
+    """Those that it holds, in any field, static or not, at any depth."""
+    if isinstance(value, types.FunctionType):
+        yield value
+    elif isinstance(value, functools.partial):
+        yield from _functions(value.func)
+    elif isinstance(value, (list, tuple, dict)):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _functions(item)
+    elif hasattr(type(value), "__dataclass_fields__"):
+        yield from _functions(vars(value))
+
+
+def _source(function: types.FunctionType) -> str | None:
+    """Without comments or layout. A lambda has none of its own: its line may hold others."""
+    if function.__name__ == "<lambda>":
+        return None
+    try:
+        return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(function))))
+    except (OSError, SyntaxError):
+        return None
+
+
+def is_local(module: str) -> bool:
+    """Whether a module is the user's own, and not an installed one."""
+    path = getattr(sys.modules.get(module), "__file__", None) or ""
+    return module.partition(".")[0] not in ("jaxeq", "builtins") and not path.startswith(_INSTALLED)
 
 
 def _nested(code: types.CodeType) -> Iterator[types.CodeType]:

@@ -8,8 +8,9 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
+import equinox as eqx
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -47,6 +48,7 @@ from jaxeq.results.stop_rule import StopRule
 from jaxeq.runtime.xla import is_float64
 
 _AXES = {"damping": "damping", "rho": "ρ", "pga_size": "M"}  # with their names in a curve's label
+_OWN = (*_AXES, "inner_iterations", "ep_rule", "clip")  # of a Receiver
 _FIRST_LOOK = StopRule(3000, 50, is_thrifty=True)
 _AUTO_TARGET = 1e-4
 _AUTO_BIT_ERRORS = 5000  # that its default frame limit gives at the target
@@ -86,7 +88,9 @@ class Grid:
                 f"the grid has {size} points, over the limit of {limits.GRID_POINTS}: split it"
             )
         self.channels = _labelled_apart([make_channel(spec, e.normalize) for spec in e.channels])
-        self.code = make_code(e.code, e.info_bits, e.termination, e.puncture, e.decoder_iterations)
+        self.code = make_code(
+            e.code, e.info_bits, e.termination, e.puncture, cast(int, e.decoder_iterations)
+        )
         self.code_label, self.code_digest = code_label(e.code), code_fingerprint(self.code)
         if self.params:
             self.params.check_fit(e, self.channels, self.code_digest)
@@ -158,6 +162,8 @@ class Grid:
     def _variants(self, kind: str | Equalizer | Receiver, link: Link) -> list[_Variant]:
         """The settings that apply to this receiver."""
         if isinstance(kind, Receiver):
+            if unused := [key for key in _OWN if getattr(self.experiment, key) is not None]:
+                _log.warning("the Receiver %s keeps its own %s", kind.name, " and ".join(unused))
             return [_variant_of(kind, link)]
         e, (name, equalizer, conversion) = self.experiment, parts_of(kind)
         if self.params and name == self.params.receiver:
@@ -186,8 +192,12 @@ class Grid:
         e, (kind, suffix, options, fingerprint) = self.experiment, variant
         csi = options.get("csi", csi)
         csi = "known" if parts_of(kind)[1].needs_flat_channel else csi  # a bound stays a bound
-        usual = {"iterations": e.iterations, "csi_taps": e.csi_taps, "exact_sums": e.exact_sums}
-        receiver = Receiver(link, kind, **usual | options | {"csi": csi})
+        usual: dict[str, Any] = {
+            "iterations": e.iterations,
+            "csi_taps": e.csi_taps,
+            "exact_sums": e.exact_sums,
+        }
+        receiver = Receiver(link, kind, **{**usual, **options, "csi": csi})
         equalizer, conversion = receiver.equalizer, receiver.conversion
         source = Source(
             channel.model, e.seed, csi_error=e.csi_error, flat=equalizer.needs_flat_channel
@@ -219,14 +229,20 @@ class Grid:
 
 
 def _defaults_of_receivers(e: Experiment) -> dict[str, Any]:
-    """The link and the iterations of the first `Receiver`, for a sweep that does not say."""
-    first = next((r for r in e.receivers or () if isinstance(r, Receiver)), None)
-    if first is None:
+    """The link of its `Receiver`s and the first one's iterations, where it does not say."""
+    receivers = [r for r in e.receivers or () if isinstance(r, Receiver)]
+    if not receivers:
         return {}
-    usual = link_settings(first.link) | {"iterations": first.iterations}
-    if e.code is not None:
-        usual = {key: usual[key] for key in ("modulation", "preamble", "pilots", "iterations")}
-    return usual
+    first, *others = (link_settings(r.link) for r in receivers)
+    keys = first if e.code is None else ("modulation", "preamble", "pilots")
+    usual = {key: first[key] for key in keys if getattr(e, key) is None}
+    for other, (key, value) in itertools.product(others, usual.items()):
+        if not eqx.tree_equal(other[key], value):
+            raise InputError(
+                f"the receivers' links differ in {key}, but a sweep has one link: give {key} to "
+                "put them all on that, or run a sweep for each"
+            )
+    return usual | {"iterations": receivers[0].iterations}
 
 
 def _variant_of(receiver: Receiver, link: Link) -> _Variant:

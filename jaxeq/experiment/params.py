@@ -1,8 +1,7 @@
-"""params.json: a receiver's settings and trained arrays, and the link that they were made for."""
+"""Reading params.json: a receiver's settings and trained arrays, and their link."""
 
 import contextlib
 import dataclasses
-import json
 import logging
 import os
 from pathlib import Path
@@ -14,7 +13,7 @@ import scipy.sparse
 from jaxeq import limits
 from jaxeq.checks import InputError, naming, one_of
 from jaxeq.codes.code import Code, Uncoded
-from jaxeq.codes.ldpc import LDPCCode, check_size, matrix_of
+from jaxeq.codes.ldpc import check_size
 from jaxeq.codes.punctured import Punctured
 from jaxeq.equalizers.equalizer import Equalizer
 from jaxeq.experiment.components import (
@@ -26,18 +25,18 @@ from jaxeq.experiment.components import (
     make_code,
     with_file_read,
 )
-from jaxeq.experiment.fields import filled_with, packed_fields
+from jaxeq.experiment.fields import filled_with
 from jaxeq.experiment.fingerprints import code_fingerprint
 from jaxeq.experiment.notation import names_a_file
-from jaxeq.experiment.recipes import code_settings, kind_of, link_settings, receiver_settings
+from jaxeq.experiment.recipes import code_settings
 from jaxeq.experiment.settings import SETTINGS, Experiment
+from jaxeq.experiment.values import switch
 from jaxeq.files.parity_check import CodeFile
 from jaxeq.files.table import parse_number
-from jaxeq.files.text import read_versioned, write_versioned
+from jaxeq.files.text import read_versioned
 from jaxeq.link.constellation import Constellation, as_constellation
 from jaxeq.link.fading import Doppler, Fading
 from jaxeq.link.link import Link
-from jaxeq.link.taps import PRESETS
 from jaxeq.receiver.methods import METHODS
 from jaxeq.receiver.receiver import Receiver, parts_of
 
@@ -57,8 +56,9 @@ _SETTINGS = (
 _LATER_SETTINGS = ("temperature", "exact_sums", "fading")  # since version 3
 _LINK = ("channel", "normalize", "modulation", "code", "puncture", "info_bits", "code_digest")
 # Keys of the link that earlier versions lack. A sweep takes the first few as they are.
-_TAKEN = ("termination", "preamble", "pilots", "csi", "csi_taps")
-_ADDED = (*_TAKEN, "parity_check", "decoder_iterations")
+TAKEN = ("termination", "preamble", "pilots", "csi", "csi_taps", "decoder_iterations")
+_ADDED = (*TAKEN, "parity_check")
+KEYS = {"settings": _SETTINGS + _LATER_SETTINGS, "link": _LINK + _ADDED}  # of this version
 _log = logging.getLogger("jaxeq")
 
 
@@ -102,7 +102,7 @@ class Params(NamedTuple):
             "receivers": self.receiver if self.equalizer is None else None,
             "iterations": self.settings["iterations"],
             "puncture": self.link["puncture"],
-        } | {key: self.link[key] for key in _TAKEN}
+        } | {key: self.link[key] for key in TAKEN}
         if isinstance(experiment.code, Code):  # which has its own ending, and perhaps pattern
             del usual["termination"]
             if isinstance(experiment.code, Punctured):
@@ -143,17 +143,11 @@ class Params(NamedTuple):
         if isinstance(e.code, Code):
             spelled = {key: x for key, x in code_settings(e.code).items() if x is not None}
             e = dataclasses.replace(e, **spelled)
-        rounds = link["decoder_iterations"]
-        if rounds not in (None, e.decoder_iterations) and not isinstance(e.code, Code):
-            _log.warning(
-                "%s was tuned with decoder_iterations %s, but this sweep has %d",
-                *(self.path, rounds, e.decoder_iterations),
-            )
         with naming(self.path):
             for key in self.settings.keys() & SETTINGS.keys() - {"iterations", "exact_sums"}:
                 if getattr(e, key) is not None and e.receivers == (self.receiver,):
                     raise InputError(f"it sets {key} already: leave {key} out")
-            pairs = []
+            pairs: list[tuple[str, object, object]] = []
             if link["channel"] is not None:
                 taps = make_channel(link["channel"], e.normalize).model
                 others = (c.label for c in channels if not _alike(c.model, taps))
@@ -198,7 +192,7 @@ def _alike(a: np.ndarray | Fading, b: np.ndarray | Fading) -> bool:
 
 
 def read_params(path: str | os.PathLike[str]) -> Params:
-    path = _file(path)
+    path = params_file(path)
     document = read_versioned(path, FORMAT, VERSION, limits.MATRIX_BYTES)
     if isinstance(document.get("link"), dict):
         document["link"] = dict.fromkeys(_ADDED) | document["link"]
@@ -208,6 +202,8 @@ def read_params(path: str | os.PathLike[str]) -> Params:
             found = document.get(section)
             if not isinstance(found, dict) or found.keys() != set(keys):
                 raise InputError(f'"{section}" must hold exactly {", ".join(keys)}')
+        for key in {"exact_sums", "fading"} & {*later}:
+            switch(key, document["settings"][key])
         name, equalizer = document.get("receiver"), document.get("equalizer")
         if equalizer is None:
             name = one_of("receiver", name, METHODS)
@@ -224,9 +220,9 @@ def load_receiver(
         equalizer: if the receiver has an `Equalizer` of your own, an instance that is built as the
             saved one was. A copy of it is given the saved arrays and numbers.
     """
-    params = read_params(path)
     if not isinstance(link, Link):
-        raise InputError(f"load_receiver needs a jaxeq.Link after the path, not {link!r:.60}")
+        raise InputError(f"load_receiver takes a path and then a Link, not a {type(link).__name__}")
+    params = read_params(path)
     with naming(params.path):
         if as_constellation(tuned := params.modulation) != link.constellation:
             raise InputError(f"it was tuned for {_named(tuned)}, unlike this link")
@@ -239,88 +235,12 @@ def load_receiver(
         return Receiver(link, params.kind(equalizer), **settings)
 
 
-def save_receiver(receiver: Receiver, path: str | os.PathLike[str]) -> None:
-    """Write a receiver as JSON, for `load_receiver` and for a sweep's `params`.
-
-    It holds the settings, the arrays of an `Equalizer` of your own, and the link without its
-    interleaver. `path` is a file, or a folder for a params.json. Only a saved receiver is replaced.
-    """
-    if not isinstance(receiver, Receiver):
-        raise InputError(f"save_receiver takes a Receiver and then a path, not {receiver!r:.60}")
-    path = _file(path)
-    if path.exists():
-        try:
-            read_versioned(path, FORMAT, VERSION, limits.MATRIX_BYTES)
-        except InputError:
-            raise InputError(f"{path} exists, and holds no receiver: choose another path") from None
-    settings = receiver_settings(receiver)
-    Receiver(receiver.link, kind_of(receiver), **settings)  # training may have left their bounds
-    given, code = link_settings(receiver.link), receiver.link.code
-    is_spelled, spec = isinstance(given["code"], str), given["code"]
-    if type(spec) is LDPCCode:
-        spec = LoadedCode(type(spec).__name__, CodeFile(matrix_of(spec)))
-    points = given["modulation"]
-    link = given | {
-        "channel": None,
-        "normalize": None,
-        "modulation": points if isinstance(points, str) else points.points,
-        "csi": receiver.csi and [receiver.csi],
-        "csi_taps": receiver.csi_taps,
-    }
-    _write(path, receiver, link | _code_entries(spec, code, is_block=not is_spelled), {})
-
-
-def write_params(
-    path: Path, receiver: Receiver, experiment: Experiment, channel: Channel, report: dict[str, Any]
-) -> None:
-    """The same for the link of an experiment, channel included."""
-    code = receiver.link.code
-    is_block = isinstance(experiment.code, LoadedCode) or isinstance(
-        getattr(code, "code", code), LDPCCode
-    )
-    link = {key: getattr(experiment, key) for key in ("normalize", "puncture", *_TAKEN)}
-    link["channel"] = channel.label if channel.label in PRESETS else channel.spec
-    link["modulation"] = experiment.modulation[0]
-    _write(path, receiver, link | _code_entries(experiment.code, code, is_block), report)
-
-
-def _file(path: str | os.PathLike[str]) -> Path:
+def params_file(path: str | os.PathLike[str]) -> Path:
+    """A folder stands for the params.json in it."""
     if not isinstance(path, (str, os.PathLike)):
-        raise InputError(f"give the path of a params.json, not {path!r:.60}")
+        raise InputError(f"give the path of a params.json, not a {type(path).__name__}")
     is_folder = Path(path).is_dir() or os.fspath(path).endswith(("/", os.sep))
     return Path(path) / "params.json" if is_folder else Path(path)
-
-
-def _code_entries(spec: CodeSpec, code: Code, is_block: bool) -> dict[str, Any]:
-    """A block code is known by its digest, as it has only one length."""
-    inner = code.code if isinstance(code, Punctured) else code
-    return {
-        "decoder_iterations": inner.iterations if isinstance(inner, LDPCCode) else None,
-        "code": code_label(spec),
-        "info_bits": code.k,
-        "code_digest": code_fingerprint(code) if is_block else None,
-        "parity_check": _packed(spec.contents) if isinstance(spec, LoadedCode) else None,
-    }
-
-
-def _write(path: Path, receiver: Receiver, link: dict[str, Any], report: dict[str, Any]) -> None:
-    settings, kind = receiver_settings(receiver), kind_of(receiver)
-    document = {
-        "receiver": receiver.name,
-        "settings": {key: settings[key] for key in _SETTINGS + _LATER_SETTINGS},
-        "link": {key: json.loads(json.dumps(link[key], default=str)) for key in _LINK + _ADDED},
-        "report": report,
-        "equalizer": None if isinstance(kind, str) else packed_fields(kind),
-    }
-    path.parent.mkdir(parents=True, exist_ok=True)
-    write_versioned(path, FORMAT, VERSION, document, limits.MATRIX_BYTES)
-
-
-def _packed(code: CodeFile) -> dict[str, Any]:
-    """The positions in each check, from 0, as a line of text."""
-    matrix = code.matrix
-    checks = [" ".join(map(str, row)) for row in np.split(matrix.indices, matrix.indptr[1:-1])]
-    return {"columns": matrix.shape[1], "sent": code.pattern, "checks": checks}
 
 
 def _unpacked(stored: dict[str, Any]) -> CodeFile:

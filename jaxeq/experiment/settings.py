@@ -153,8 +153,8 @@ class Experiment:
         RECEIVER, values.count(0, limits.ITERATIONS), Flag.NUMBER, "N",
         "EP rounds between decoder calls, for bp-ep and bp-ep-pga (default 0)",
     )
-    decoder_iterations: int = _setting(
-        RECEIVER, _ITERATIONS, Flag.NUMBER, "N", "of an LDPC decoder, in each pass", default=20
+    decoder_iterations: int | None = _setting(
+        RECEIVER, _ITERATIONS, Flag.NUMBER, "N", "of an LDPC decoder, in each pass", usual=20
     )
     rho: Any = _setting(
         RECEIVER, values.several(values.real(0, 1)), Flag.NUMBERS, "RHO",
@@ -263,6 +263,8 @@ def filled(experiment: Experiment, usual: dict[str, Any]) -> Experiment:
 
 
 def _read_settings(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() == ".json":
+        raise InputError("a sweep file is TOML: a saved receiver goes in --params, one at a time")
     settings = read_toml(path, SETTINGS, FILE_VERSION)
 
     def located(spec: object) -> object:

@@ -65,11 +65,14 @@ def modulations(key: str, value: object) -> tuple[object, ...]:
 
 def receivers(key: str, value: object) -> tuple[object, ...]:
     """Names, and what looks like an Equalizer or a Receiver, whose classes would import JAX."""
+    for item in (items := names(key, value)):
+        if isinstance(item, (str, os.PathLike)) and os.fspath(item).endswith(".json"):
+            raise InputError(f"{item} is a file, not a receiver's name: give it as params")
     found = (
         item
         if hasattr(item, "message") or hasattr(item, "planned")
         else one_of("receiver", item, METHODS)
-        for item in names(key, value)
+        for item in items
     )
     return tuple({item if isinstance(item, str) else id(item): item for item in found}.values())
 
@@ -155,4 +158,4 @@ def several(check: Check) -> Check:
 
 
 switch = typed(bool, np.bool_, example="true or false")
-path = typed(str, os.PathLike, example="the path of a file")
+path = typed(str, os.PathLike, example="the path of a file (a Receiver goes in receivers)")

@@ -76,7 +76,7 @@ def check_range(name: str, array: AnyArray, *, sets_scale: bool = False) -> None
     Only what `sets_scale` must not be tiny: the taps, or the samples that they are learned from.
     """
     if not is_traced(array):
-        largest = float(np.finfo(jnp.result_type(float)).max) ** 0.3
+        largest = np.float64(np.finfo(jnp.result_type(float)).max) ** 0.3
         peak = np.abs(array) ** 0.5 if name == "noise_var" else np.abs(array).max(0)
         if (peak > largest).any() or (sets_scale and ((peak > 0) & (peak < 1 / largest)).any()):
             raise InputError(

@@ -4,23 +4,21 @@ import contextlib
 import functools
 import io
 import sys
-import sysconfig
 from typing import Any
 
 import cloudpickle
 import equinox as eqx
 import jax
 
+from jaxeq.experiment.fingerprints import is_local
 from jaxeq.frames.decoding import Job
-
-_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 def dumps(job: Job) -> bytes:
     """A user's equalizer or code travels with its definition, from a file or a notebook."""
     leaves = jax.tree.leaves(job, is_leaf=_is_users)
     names = {kind.__module__ for leaf in filter(_is_users, leaves) for kind in type(leaf).__mro__}
-    modules = {sys.modules[name] for name in filter(_is_local, names) if name in sys.modules}
+    modules = {sys.modules[name] for name in filter(is_local, names) if name in sys.modules}
     data = io.BytesIO()
     with contextlib.ExitStack() as stack:
         for module in modules:
@@ -31,13 +29,8 @@ def dumps(job: Job) -> bytes:
     return data.getvalue()
 
 
-def _is_local(module: str) -> bool:
-    path = getattr(sys.modules.get(module), "__file__", None) or ""
-    return module.partition(".")[0] not in ("jaxeq", "builtins") and not path.startswith(_INSTALLED)
-
-
 def _is_users(value: object) -> bool:
-    return isinstance(value, eqx.Module) and _is_local(type(value).__module__)
+    return isinstance(value, eqx.Module) and is_local(type(value).__module__)
 
 
 class _Pickler(cloudpickle.Pickler):

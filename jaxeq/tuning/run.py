@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxeq.checks import InputError
 from jaxeq.experiment.grid import Grid
-from jaxeq.experiment.params import write_params
+from jaxeq.experiment.saving import write_params
 from jaxeq.frames.source import Source, Stream
 from jaxeq.receiver.receiver import Receiver
 from jaxeq.results.drawing import save
