@@ -77,7 +77,7 @@ class Params(NamedTuple):
         stored = self.link["modulation"]
         if not isinstance(stored, list):
             return stored
-        return Constellation([parse_number(str(point)) for point in stored])
+        return Constellation(np.array([parse_number(str(point)) for point in stored]))
 
     def kind(self, template: object) -> str | Equalizer:
         """The receiver's name, or else a user's equalizer with the stored fields."""

@@ -263,7 +263,8 @@ class Receiver(eqx.Module):
 def parts_of(receiver: str | Equalizer) -> tuple[str, Equalizer, type[Conversion]]:
     """The label and the parts that a name or a user's equalizer stands for."""
     if isinstance(receiver, type):
-        raise InputError(f"give an instance, not the class itself, as in {receiver.__name__}()")
+        what = "equalizer" if issubclass(receiver, Equalizer) else "class"
+        raise InputError(f"give an instance of your {what}, as in {receiver.__name__}()")
     if not isinstance(receiver, Equalizer):
         method = METHODS[one_of("receiver", receiver, METHODS)]
         return receiver, EQUALIZERS[method.equalizer], _CONVERSIONS[method.conversion]
