@@ -119,7 +119,9 @@ class Estimator(eqx.Module):
         known = known if self.is_complex else Statistics(known.gram.real, known.output.real)
         if not self.tracks:
             return solve_constant(known, power)
-        solution = track(known, taps, BLOCK / (_DEVIATIONS * max(gap, BLOCK)))
+        # In the loop, the data will soon tell of the blocks between the pilots.
+        fastest = BLOCK / (_DEVIATIONS * max(gap, BLOCK))
+        solution = track(known, taps, fastest, bridges=not self.in_loop)
         return solution if self.is_complex else solution._replace(taps=solution.taps.real)
 
     def _by_sample(

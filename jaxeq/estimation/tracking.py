@@ -33,13 +33,20 @@ _ACCURACY, _ROUNDS = 0.2, 150  # of conjugate gradients: in deviations of the no
 _FAINT = 0.25  # a direction's power is at least this share of what noise alone would show
 
 
-def track(known: Statistics, taps: Inexact[Array, "blocks taps lanes"], fastest: float) -> Solution:
-    """Better taps than `taps`. `fastest` bounds the Doppler's deviation, in cycles a block."""
+def track(
+    known: Statistics, taps: Inexact[Array, "blocks taps lanes"], fastest: float, bridges: bool
+) -> Solution:
+    """Better taps than `taps`. `fastest` bounds the Doppler's deviation, in cycles a block.
+
+    If it `bridges`, it also settles the blocks that hold no pilots, which takes longer.
+    """
     inputs = (x.astype(complex) for x in (*known, taps))
-    return jax.vmap(functools.partial(_track_lane, fastest=fastest), -1, -1)(*inputs)
+    return jax.vmap(functools.partial(_track_lane, fastest=fastest, bridges=bridges), -1, -1)(
+        *inputs
+    )
 
 
-def _track_lane(gram: Array, output: Array, taps: Array, fastest: float) -> Solution:
+def _track_lane(gram: Array, output: Array, taps: Array, fastest: float, bridges: bool) -> Solution:
     blocks, length = taps.shape
     # In these coordinates, a block's measurement has white noise of unit variance on average.
     mean = lax.stop_gradient(gram.mean(0))
@@ -68,8 +75,10 @@ def _track_lane(gram: Array, output: Array, taps: Array, fastest: float) -> Solu
     def normal(lines: Array) -> Array:
         return lines / (1 + prior) + analyse((gram * synthesize(lines)[:, None]).sum(2))
 
+    # Only the prior holds the taps between pilots, and at a high SNR it leaves little residual.
+    accuracy = _ACCURACY * (lax.rsqrt(1 + strengths.max()) if bridges else 1)
     lines, _ = jax.scipy.sparse.linalg.cg(
-        normal, analyse(output), tol=1e-6, atol=_ACCURACY, maxiter=_ROUNDS
+        normal, analyse(output), tol=1e-6, atol=accuracy, maxiter=_ROUNDS
     )
     return Solution(synthesize(lines), power(basis) @ fitted.mean(0), blocks * fitted.mean(0).sum())
 
