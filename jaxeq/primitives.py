@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
 from jaxeq.checks import is_traced
-from jaxeq.runtime.xla import usual_settings
+from jaxeq.runtime.xla import enable_x64, is_float64, usual_settings
 from jaxeq.sharding import is_sharded, mesh_of, on_each_device, split_along
 
 Result = TypeVar("Result")
@@ -41,6 +41,7 @@ class Operation:
     axis, to the results along that axis."""
     transposed: Callable[[PyTree, PyTree], PyTree] | None = None
     """If it is linear in `x`: from `fixed` and the result's cotangent to that of `x`."""
+    float64: bool = dataclasses.field(default_factory=is_float64)
 
     def __call__(self, fixed: PyTree, x: PyTree) -> PyTree:
         leaves, inputs = jax.tree.flatten((fixed, x))
@@ -170,11 +171,23 @@ def _traced(
     return replay, jax.tree.unflatten(structure, program.out_avals) if is_pure else None
 
 
-@usual_settings
+def _as_when_made(rule: Callable[..., Result]) -> Callable[..., Result]:
+    """JAX calls a rule later, when its caller's settings may have changed."""
+
+    @functools.wraps(rule)
+    def call(*args: Any, operation: Operation, inputs: Any) -> Result:
+        with enable_x64(operation.float64):
+            return usual_settings(rule)(*args, operation=operation, inputs=inputs)
+
+    return call
+
+
+@_as_when_made
 def _evaluate(*leaves: Array, operation: Operation, inputs: Any) -> list[Array]:
     return jax.tree.leaves(operation.function(*jax.tree.unflatten(inputs, leaves)))
 
 
+@_as_when_made
 def _pruned(*leaves: Array, **params: Any) -> list[Array]:
     """Without the work that no result needs, which XLA cannot always find inside a loop."""
     program = jax.make_jaxpr(functools.partial(_evaluate, **params))(*leaves)
@@ -182,7 +195,7 @@ def _pruned(*leaves: Array, **params: Any) -> list[Array]:
     return jaxpr_as_fun(ClosedJaxpr(kept, program.consts))(*leaves)
 
 
-@usual_settings
+@_as_when_made
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple[list, list]:
     is_moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
     change = [tangent if moves else None for tangent, moves in zip(tangents, is_moving)]
@@ -212,7 +225,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tu
     ]
 
 
-@usual_settings
+@_as_when_made
 def _vmap(
     leaves: Sequence[Array], axes: Sequence[int | None], operation: Operation, inputs: Any
 ) -> tuple[list[Array], list[int]]:
@@ -238,7 +251,7 @@ def _vmap(
     return jax.tree.leaves(results), [0] * len(jax.tree.leaves(results))
 
 
-@usual_settings
+@_as_when_made
 def _transpose(cotangents: Sequence[Any], *leaves: Any, operation: Operation, inputs: Any) -> list:
     assert operation.transposed
     count = inputs.children()[0].num_leaves

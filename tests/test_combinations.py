@@ -3,6 +3,7 @@
 import functools
 import itertools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from combinations import (
     REFUSALS,
     UNSPEAKABLE,
     Case,
+    Own,
     covering,
     is_among,
     name_of,
@@ -114,6 +116,21 @@ def test_a_part_of_the_triples_traces(part):
             error.add_note(f"in the case {case}")
             raise
     jax.clear_caches()
+
+
+@pytest.mark.long
+def test_every_pair_is_saved_loaded_and_swept_as_it_is(tmp_path):
+    for case in map(Case, PAIRS):
+        receiver, own = case.receiver(), Own() if case["receiver"] == "own" else None
+        jaxeq.save_receiver(receiver, tmp_path)
+        loaded = jaxeq.load_receiver(tmp_path, case.link, own)
+        assert eqx.tree_equal(loaded, receiver), case
+        for given in ({"receivers": loaded}, {"params": tmp_path, "receivers": own}):
+            grid = Grid(jaxeq.Experiment(channels=[case.channel], **given))
+            (curve,) = grid.curves(grid.experiment.receivers)
+            assert eqx.tree_equal(curve.receiver.link, case.link), case
+            # The bound is always told its channel.
+            assert case["receiver"] == "awgn" or eqx.tree_equal(curve.receiver, receiver), case
 
 
 def test_the_pairs_are_covered():

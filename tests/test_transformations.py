@@ -13,6 +13,7 @@ from jax import P
 
 import jaxeq
 from jaxeq import ConvolutionalCode, Link, Receiver, steps
+from jaxeq.runtime.xla import enable_x64
 
 LINK = Link(ConvolutionalCode("7,5", 12, recursive=True))
 TAPS = np.array([0.8, 0.5, 0.3])
@@ -194,6 +195,15 @@ def test_strict_settings_and_float32_under_x64_raise_and_warn_nothing(x64):
         given = jax.random.key(0), *np.float32([10, 0.3, 0.5])
         slopes = jax.jit(jax.grad(everything, (1, 2, 3)))(*given)
     assert all(x.dtype == np.float32 and np.isfinite(x) and x != 0 for x in slopes)
+
+
+@pytest.mark.long
+def test_precision_may_be_switched_inside_a_jit():
+    def in_float64(received):
+        with enable_x64(True):
+            return jax.vmap(score, (None, 1))(DAMPING, received.astype(float)).astype(np.float32)
+
+    np.testing.assert_allclose(jax.jit(in_float64)(columns()), score(DAMPING, columns()), rtol=1e-3)
 
 
 def test_float32_arrays_under_x64_warn_of_nothing(x64):
