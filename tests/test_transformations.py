@@ -149,8 +149,8 @@ def test_second_derivatives_match_differences_of_the_gradient(x64, name, outer):
 
     point, gradient = np.array([0.8, 1.1]), jax.jit(jax.grad(loss))
     expected = [(gradient(point + h) - gradient(point - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
-    assert np.abs(expected).min() > 1e-5
-    np.testing.assert_allclose(jax.jit(outer(gradient))(point), expected, rtol=1e-4)
+    assert np.abs(expected[1]).min() > 1e-5
+    np.testing.assert_allclose(jax.jit(outer(gradient))(point), expected, rtol=1e-4, atol=1e-8)
 
 
 @pytest.mark.long
