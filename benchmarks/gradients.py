@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from cases import run_cases
 
 import jaxeq
 from jaxeq.commands.shell import print_table
@@ -150,14 +151,5 @@ def tuning() -> None:
         print(f"{time.perf_counter() - start:.0f} s")
 
 
-CASES = {case.__name__: case for case in (headline, nested, shortened, ldpc, tuning)}
-
 if __name__ == "__main__":
-    if set(sys.argv[1:]) - CASES.keys():
-        sys.exit(f"{__doc__}\ncases: {' '.join(CASES)}")
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    jaxeq.configure(cache=False)
-    print(f"Python {sys.version.split()[0]}, jax {jax.__version__}", flush=True)
-    for case in sys.argv[1:] or CASES:
-        print(f"\n{case}", flush=True)
-        CASES[case]()
+    run_cases(__doc__, (headline, nested, shortened, ldpc, tuning))

@@ -19,6 +19,7 @@ from unittest import mock
 
 import jax
 import numpy as np
+from cases import run_cases
 from links import LINKS
 
 import jaxeq
@@ -286,16 +287,7 @@ EVERY = (
     scan_steps,
     profile,
 )
-CASES = {case.__name__: case for case in (*EVERY, versions, serve)}
 BUILD = tempfile.TemporaryDirectory()
 
 if __name__ == "__main__":
-    if set(sys.argv[1:]) - CASES.keys():
-        sys.exit(f"{__doc__}\ncases: {' '.join(CASES)}")
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    jaxeq.configure(cache=False)
-    print(f"Python {sys.version.split()[0]}, jax {jax.__version__}", flush=True)
-    for case in sys.argv[1:] or [case.__name__ for case in EVERY]:
-        print(f"\n{case}", flush=True)
-        jax.clear_caches()
-        CASES[case]()
+    run_cases(__doc__, EVERY, (versions, serve))

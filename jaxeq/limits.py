@@ -20,6 +20,7 @@ CACHE_BYTES = 512 * 2**20  # of compiled programs, on disk
 RECORDED_SYMBOLS = 2**22  # in a recording that jaxeq makes; it reads one of any length
 GRID_POINTS = 10_000
 FRAMES = 10**9  # a point
+TRAINING_FRAMES = 2**11  # in a step of tuning
 SECONDS = 10**8  # of a sweep with a time budget
 WORKERS = 1024
 EBN0_DB = 200

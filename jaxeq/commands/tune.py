@@ -8,6 +8,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxeq import limits
 from jaxeq.commands import shell
 from jaxeq.commands.flags import Arguments, add_settings, checked, experiment_from, only
 from jaxeq.experiment.settings import LINK, RECEIVER, filled
@@ -22,7 +23,7 @@ EXAMPLES = """
 """
 _USUAL = {"receivers": "bp-ep-pga", "iterations": 10}
 _STARTING_RHO = 0.5
-_BATCH, _LARGEST_BATCH = 32, 2**11
+_BATCH = 32
 _LEARNABLE = ("damping", "equalizer_scale", "decoder_scale", "rho")
 
 
@@ -38,7 +39,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--batch",
-        type=checked(count(1, _LARGEST_BATCH)),
+        type=checked(count(1, limits.TRAINING_FRAMES)),
         default=None,
         metavar="N",
         help="new frames a step (default 32, or 8 for each core or device if that is more)",
@@ -105,7 +106,7 @@ def run(arguments: Arguments) -> None:
 
     configure(cpu_devices=cores())
     for_all_cores = max(_BATCH, FEWEST_FRAMES * jax.local_device_count())
-    training["frames"] = training["frames"] or min(for_all_cores, _LARGEST_BATCH)
+    training["frames"] = training["frames"] or min(for_all_cores, limits.TRAINING_FRAMES)
     grid = Grid(e)
     curve = only("tune", "receiver, channel and setting", grid.curves(grid.experiment.receivers))
     training["ebn0"] = (e.ebn0 or e.esn0) and (grid.levels(curve) or None)

@@ -72,7 +72,7 @@ def tune_receiver(
         complexity_weight: the price of one PGA hypothesis, in bits of cross-entropy.
     """
     steps = whole("steps", steps, 1, 10**6)
-    frames = whole("frames", frames, 1, 2**11)
+    frames = whole("frames", frames, 1, limits.TRAINING_FRAMES)
     complexity_weight = scalar("complexity_weight", complexity_weight, 0, 1e6)
     levels = within("ebn0_db", ebn0_db, -limits.EBN0_DB, limits.EBN0_DB).ravel().astype(float)
     if not len(levels):
