@@ -8,6 +8,7 @@ NOISE_LAGS = 64  # of the noise's correlation, after lag 0
 FRAME_BITS = 2**20
 FRAME_SAMPLES = 2**26  # of all antennas together
 ITERATIONS = 1000
+FORWARD_SYMBOLS, FEEDBACK_SYMBOLS = 256, 64  # that the filters of ffe and dfe span
 POINTS = 1024  # of a constellation
 HYPOTHESES = 4096  # summed by PGA for one symbol
 MAP_STATES = 4096

@@ -15,7 +15,7 @@ import numpy as np
 
 import jaxeq
 from jaxeq.link.constellation import MODULATIONS, as_constellation
-from jaxeq.receiver.methods import CSI, METHODS, SMOOTHERS
+from jaxeq.receiver.methods import CSI, FILTERS, METHODS, SMOOTHERS, is_reference
 
 EBN0_DB, FRAMES = 50.0, 2
 HAMMING = np.array([[1, 0, 1, 0, 1, 0, 1], [0, 1, 1, 0, 0, 1, 1], [0, 0, 0, 1, 1, 1, 1]])
@@ -89,11 +89,12 @@ class Refusal(NamedTuple):
     """A part of the error's, which the manual must quote."""
 
 
-SMOOTHED = tuple(name for name in OPTIONS["receiver"] if name not in ("map", "awgn", "ksep"))
+SMOOTHED = tuple(name for name in OPTIONS["receiver"] if not is_reference(name))
 # In the order in which they are checked.
 REFUSALS = [
     Refusal({"csi": CSI[1:], "known": ("none",)}, "takes more known symbols"),
     Refusal({"receiver": ("awgn",), "front end": ("coloured", "all")}, "a channel with no ISI"),
+    Refusal({"receiver": FILTERS, "fading": ("within",)}, "have fixed filters"),
     Refusal({"receiver": ("ksep",), "smoother": ("frequency",)}, "EP on the time smoother"),
     Refusal(
         {"receiver": SMOOTHED, "fading": ("within",), "smoother": ("frequency",)},

@@ -30,8 +30,10 @@ from jaxeq.frames.decoding import _simulate
 from jaxeq.numerics.tracing import enable_x64
 
 PARTS = 16  # into which the triples are cut, so that the workers can share them
-# One constellation and one code of each kind, as the triples of all would take half of CI's time.
+# One receiver, constellation and code of each kind, as the triples of all would take most of CI's
+# time. These receivers have every equalizer and every conversion.
 KINDS = OPTIONS | {
+    "receiver": ("bp-ep-pga", "shortened", "map", "awgn", "ksep", "dfe", "own"),
     "modulation": ("bpsk", "4pam", "8psk", "16qam"),
     "code": ("tail-biting", "punctured", "ldpc", "uncoded"),
 }
@@ -164,7 +166,7 @@ def test_a_refusal_holds_with_every_pair_and_is_in_the_manual(refusal):
 
 
 ALONE = {
-    "method": ("ga", "pga", "shortened", "map", "own"),
+    "method": ("ga", "pga", "shortened", "map", "dfe", "own"),
     "modulation": ("bpsk", "8psk", "16qam"),
     "taps": OPTIONS["taps"],
     "tail": (True, False),

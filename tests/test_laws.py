@@ -15,6 +15,7 @@ from combinations import CODES, OPTIONS, SMOOTHED, is_among, name_of, receiver_o
 import jaxeq
 from jaxeq.link.constellation import as_constellation
 from jaxeq.numerics.tracing import enable_x64
+from jaxeq.receiver.methods import FILTERS
 
 pytestmark = pytest.mark.usefixtures("fast_if_long")
 LANES, ITERATIONS = 16, 12
@@ -46,6 +47,7 @@ UNLEARNABLE = [
     {"fading": ("jakes", "watterson"), "known": ("preamble",)},
     {"fading": ("jakes", "watterson"), "taps": ("real",)},
     {"fading": ("watterson",), "receiver": ("map",)},
+    {"fading": ("jakes", "watterson"), "receiver": FILTERS},
 ]
 # `make test` has these, which once failed.
 QUICK = {

@@ -10,6 +10,7 @@ from jaxeq.equalizers.outputs import settings_of
 from jaxeq.experiment.channels import NamedChannel
 from jaxeq.experiment.grid import Curve, Grid
 from jaxeq.experiment.notation import parse_channel
+from jaxeq.experiment.recipes import kind_of
 from jaxeq.files.text import printable
 from jaxeq.link.channel import Channel, response_of
 from jaxeq.link.constellation import as_constellation
@@ -122,7 +123,7 @@ def _slow_smoother(grid: Grid, curves: list[Curve]) -> list[str]:
     loops = (
         curve.job.loop
         for curve in curves
-        if curve.receiver.smoother is None and not is_reference(curve.receiver.name)
+        if curve.receiver.smoother is None and not is_reference(kind_of(curve.receiver))
     )
     lengths = [
         loop.channel.span

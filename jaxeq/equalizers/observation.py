@@ -67,23 +67,24 @@ class Observation(eqx.Module):
 
     @property
     def received(self) -> Inexact[Array, "samples lanes"]:
-        return self._only_branch().received[0]
+        self._check_one_branch()
+        return self.frame.received[0]
 
     @property
     def taps(self) -> Inexact[Array, "#samples taps lanes"]:
-        return self._only_branch().taps[0]
+        self._check_one_branch()
+        return self.frame.paths()[0]
 
     @property
     def branches(self) -> Branches:
         return Branches(self.frame.received, self.frame.paths())
 
-    def _only_branch(self) -> Branches:
+    def _check_one_branch(self) -> None:
         if (count := len(self.frame.received)) > 1:
             raise InputError(
                 "this equalizer reads observed.received or observed.taps, which hold one branch, "
                 f"but the antennas and samples a symbol make {count}: read observed.branches"
             )
-        return self.branches
 
     @property
     def noise_var(self) -> Float[Array, " lanes"]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxeq.checks import InputError
 from jaxeq.equalizers.discrete import Discrete
 from jaxeq.equalizers.equalizer import Equalizer
+from jaxeq.equalizers.filters import Filters
 from jaxeq.equalizers.lags import LagRule, best_stride, resolve
 from jaxeq.equalizers.observation import Observation
 from jaxeq.equalizers.pga import pga
@@ -159,9 +160,14 @@ class NoEqualizer(MAP):
             )
 
 
+def reads_smoother(equalizer: Equalizer) -> bool:
+    """Whether it works from the Gaussian belief, and not from the samples."""
+    return not isinstance(equalizer, (MAP, Filters))
+
+
 def settings_of(equalizer: Equalizer) -> tuple[str, ...]:
-    """The settings of a sweep that act through an equalizer. MAP reads no Gaussian message."""
-    if isinstance(equalizer, MAP):
+    """The settings of a sweep that act through an equalizer."""
+    if not reads_smoother(equalizer):
         return ()
     return ("damping", *(equalizer.set_settings if isinstance(equalizer, Discrete) else ()))
 
@@ -176,4 +182,6 @@ EQUALIZERS: dict[str, Equalizer] = {
     "shortened": Shortened(),
     "map": MAP(),
     "none": NoEqualizer(),
+    "ffe": Filters(feedback=0),
+    "dfe": Filters(),
 }

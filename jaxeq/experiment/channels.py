@@ -143,12 +143,12 @@ def _found(spec: object, features: dict[str, Any], baud: float | None, ports: ob
 def _from_network(path: Path, baud: float | None, sps: int, ports: object) -> _Found:
     if baud is None:
         raise InputError(f"{path} is a Touchstone file: give baud, as in --baud 26.5625e9")
-    transfer, words = read_network(path, ports)
+    transfer, words, is_detected = read_network(path, ports)
     with naming(path):
         taps = pulse_of(transfer, baud, sps)
     loss = -20 * np.log10(abs(response_at(transfer, np.array([baud / 2]))[0]) + 1e-30)
     origin = (
-        f"{words}{' (detected)' * (ports is None and 'from' in words)}; {loss:.1f} dB of loss at "
+        f"{words}{' (detected)' * is_detected}; {loss:.1f} dB of loss at "
         f"Nyquist, {baud / 2e9:g} GHz; its ends are cut at {LOST:.0e} of its energy"
     )
     return _Found(taps, f"{path.name} at {baud / 1e9:g} GBd", origin)

@@ -42,7 +42,13 @@ from jaxeq.frames.source import Source
 from jaxeq.link.link import Link
 from jaxeq.numerics.tracing import is_float64
 from jaxeq.receiver.iteration import Loop
-from jaxeq.receiver.methods import METHODS, PAPER_RECEIVERS, TRACKING_REVISIONS, is_reference
+from jaxeq.receiver.methods import (
+    METHODS,
+    PAPER_RECEIVERS,
+    TRACKING_REVISIONS,
+    is_reference,
+    method_of,
+)
 from jaxeq.receiver.receiver import Receiver, parts_of
 from jaxeq.receiver.setup import check_memory
 from jaxeq.results.labels import Labels, curve_key, digest
@@ -289,7 +295,7 @@ def _algorithm(kind: str | Equalizer, loop: Loop) -> int:
     """A number that rises whenever any part of the receiver changes its counts."""
     number = TRACKING_REVISIONS if loop.estimator and loop.estimator.tracks else 0
     if isinstance(kind, str):
-        return number + METHODS[kind].algorithm
+        return number + method_of(kind).algorithm
     # A user's equalizer shares all its other parts with a built-in receiver.
     (twin,) = (
         m for m in METHODS.values() if (m.equalizer, m.conversion) == ("ga", kind.conversion)

@@ -69,7 +69,8 @@ def spelled_numbers(values: object) -> str:
 def parse_numbers(key: str, items: Iterable[object]) -> tuple[complex, ...]:
     """Numbers and lists of them with commas, as one list. Each is real if it can be."""
     words = [word for item in items for word in (_words(item) if isinstance(item, str) else [item])]
-    parsed = [parse_number(word) if isinstance(word, str) else word for word in words]
+    # [()] takes the number out of a NumPy or JAX array without axes.
+    parsed = [parse_number(x) if isinstance(x, str) else np.asarray(x)[()] for x in words]
     if not all(isinstance(x, numbers.Number) and not isinstance(x, bool) for x in parsed):
         raise InputError(f"{key} must be a list of numbers, not {words!r:.60}")
     return tuple(x if x.imag else x.real for x in map(complex, cast(list[complex], parsed)))

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxeq import limits
-from jaxeq.checks import InputError, naming, one_of
+from jaxeq.checks import InputError, naming
 from jaxeq.codes.code import Code, Uncoded
 from jaxeq.codes.ldpc import check_size
 from jaxeq.codes.punctured import Punctured
@@ -37,7 +37,7 @@ from jaxeq.link.channel import Channel
 from jaxeq.link.constellation import Constellation, as_constellation
 from jaxeq.link.fading import Doppler
 from jaxeq.link.link import Link
-from jaxeq.receiver.methods import METHODS
+from jaxeq.receiver.methods import receiver_name
 from jaxeq.receiver.receiver import Receiver, parts_of
 
 FORMAT, VERSION = "jaxeq-params", 3
@@ -217,7 +217,7 @@ def read_params(path: str | os.PathLike[str]) -> Params:
             switch(key, document["settings"][key])
         name, equalizer = document.get("receiver"), document.get("equalizer")
         if equalizer is None:
-            name = one_of("receiver", name, METHODS)
+            name = receiver_name(name)
             Receiver(Link(Uncoded(1)), name, **document["settings"])  # checks each value
     return Params(path, str(name), document["settings"], document["link"], equalizer)
 

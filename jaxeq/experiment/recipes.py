@@ -10,19 +10,20 @@ from jaxeq.codes.convolutional import ConvolutionalCode, spelling_of
 from jaxeq.codes.punctured import Punctured
 from jaxeq.equalizers.discrete import Discrete, rule_of
 from jaxeq.equalizers.equalizer import Equalizer
-from jaxeq.equalizers.outputs import settings_of
+from jaxeq.equalizers.outputs import EQUALIZERS, settings_of
 from jaxeq.link.constellation import MODULATIONS, as_constellation
 from jaxeq.link.layout import make_layout
 from jaxeq.link.link import Link
 from jaxeq.numerics.arrays import AnyArray
 from jaxeq.numerics.tracers import is_traced
-from jaxeq.receiver.methods import METHODS
+from jaxeq.receiver.methods import is_built_in
 from jaxeq.receiver.receiver import Receiver
 
 
 def kind_of(receiver: Receiver) -> str | Equalizer:
     """What `Receiver` takes for its name."""
-    return receiver.name if receiver.name in METHODS else receiver.equalizer
+    is_ours = type(receiver.equalizer) in map(type, EQUALIZERS.values())
+    return receiver.name if is_ours and is_built_in(receiver.name) else receiver.equalizer
 
 
 def receiver_settings(receiver: Receiver) -> dict[str, Any]:

@@ -166,7 +166,8 @@ class Experiment:
     )
 
     receivers: Any = _setting(
-        RECEIVER, values.receivers, Flag.TEXTS, "NAME", ", ".join(METHODS), share=Share.NONE
+        RECEIVER, values.receivers, Flag.TEXTS, "NAME",
+        f"{', '.join(METHODS)}; ffe:31 and dfe:16:8 give the filters' lengths", share=Share.NONE,
     )
     smoother: Any = _setting(
         RECEIVER, values.choices(SMOOTHERS), Flag.TEXTS, "DOMAIN",

@@ -19,7 +19,7 @@ from jaxeq.experiment.notation import (
 )
 from jaxeq.files.table import parse_number
 from jaxeq.link.constellation import Constellation, modulation_name
-from jaxeq.receiver.methods import METHODS
+from jaxeq.receiver.methods import receiver_name
 
 AUTO = "auto"
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -59,10 +59,7 @@ def channels(key: str, value: object) -> tuple[object, ...]:
 
 
 def numbers_of(key: str, value: object) -> tuple[complex, ...]:
-    items = listed(key, value)
-    return parse_numbers(
-        key, (x.item() if hasattr(x, "ndim") and x.ndim == 0 else x for x in cast(list, items))
-    )
+    return parse_numbers(key, listed(key, value))
 
 
 def ports(key: str, value: object) -> tuple[int, ...]:
@@ -86,9 +83,7 @@ def receivers(key: str, value: object) -> tuple[object, ...]:
         if isinstance(item, (str, os.PathLike)) and os.fspath(item).endswith(".json"):
             raise InputError(f"{item} is a file, not a receiver's name: give it as params")
     found = (
-        item
-        if hasattr(item, "message") or hasattr(item, "loop_on")
-        else one_of("receiver", item, METHODS)
+        item if hasattr(item, "message") or hasattr(item, "loop_on") else receiver_name(item)
         for item in items
     )
     return tuple({item if isinstance(item, str) else id(item): item for item in found}.values())

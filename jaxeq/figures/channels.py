@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxeq.experiment.channels import NamedChannel
-from jaxeq.link.channel import Channel, response_of
-from jaxeq.link.fading import Doppler, Rayleigh
+from jaxeq.link.channel import Channel, paths_of, response_of
+from jaxeq.link.fading import Fading, Rayleigh
 from jaxeq.link.pulse import without_faint_ends
 from jaxeq.results.drawing import COLOURS, new_figure, plain_text, short
 
@@ -31,14 +31,11 @@ def plot_channels(channels: list[NamedChannel]) -> Figure:
 
 
 def _draw_pulse(axes: Axes, channel: Channel) -> None:
-    model = channel.taps
-    if isinstance(model, Rayleigh):
-        lines, what = model.profile()[None], "rms tap"
-    elif isinstance(model, Doppler):
-        lines, what = np.linalg.norm(model.paths(channel.sps), axis=0)[None], "rms tap"
-    else:
-        lines = np.atleast_2d(np.asarray(model).T)
-        lines, what = (abs(lines), "|tap|") if np.iscomplexobj(lines) else (lines, "tap")
+    lines, what = paths_of(channel), "tap"
+    if isinstance(channel.taps, Fading):
+        lines, what = np.linalg.norm(lines, axis=0)[None], "rms tap"
+    elif np.iscomplexobj(lines):
+        lines, what = abs(lines), "|tap|"
     time = np.arange(lines.shape[1]) / channel.sps
     shown = without_faint_ends(np.linalg.norm(lines, axis=0), _SHOWN)
     for i, line in enumerate(lines):
@@ -58,11 +55,9 @@ def _draw_pulse(axes: Axes, channel: Channel) -> None:
 
 def _draw_spectrum(axes: Axes, channel: Channel) -> None:
     """Of all antennas together, and of the noise if it is coloured."""
-    model, kind = channel.taps, response_of(channel)
-    if isinstance(model, Rayleigh):  # whose mean spectrum is flat
-        paths = np.ones((1, 1))
-    else:
-        paths = model.paths(kind.sps) if isinstance(model, Doppler) else np.asarray(model).T
+    kind = response_of(channel)
+    is_flat = isinstance(channel.taps, Rayleigh)  # on average, and it may have thousands of paths
+    paths = np.ones((1, 1)) if is_flat else paths_of(channel)
     size = max(1024, 2 * kind.length)
     frequency = np.fft.fftshift(np.fft.fftfreq(size, 1 / kind.sps))
 

@@ -15,12 +15,10 @@ from jaxeq.figures.marks import Columns, DrawnCurve, DrawnLine, span
 from jaxeq.figures.options import AXES, MIN_FAILED, RATES, STYLES, THEORY
 from jaxeq.files.published import read_published
 from jaxeq.files.text import printable
-from jaxeq.receiver.methods import METHODS
+from jaxeq.receiver.methods import is_built_in
 from jaxeq.results.tables import Results, curves_of
 
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-
-_ON_PAPER = {name: name.upper() for name in METHODS} | {"shortened": "Shortened"}
 
 
 class Chart(NamedTuple):
@@ -104,7 +102,9 @@ def named_curves(
         if is_paper:
             receiver, comma, rest = key[3].partition(",")
             modulation = re.sub(r"^(\d+)(?=[A-Z])", r"\1-", key[2].upper())
-            key = *key[:2], modulation, _ON_PAPER.get(receiver, receiver) + comma + rest
+            if is_built_in(receiver):
+                receiver = receiver.title() if receiver == "shortened" else receiver.upper()
+            key = *key[:2], modulation, receiver + comma + rest
         return printable(", ".join(itertools.compress(key, varies)))
 
     return ", ".join(shared), list(map(name, tables)), tables

@@ -30,6 +30,8 @@ class Network(NamedTuple):
     transfer: Transfer
     path: str
     """Which parameter that is, in words."""
+    is_detected: bool
+    """Whether the order of its ports was found from its values."""
 
 
 def is_touchstone(path: str | os.PathLike[str]) -> bool:
@@ -67,10 +69,11 @@ def read_network(path: str | os.PathLike[str], ports: object = None) -> Network:
                     "a mixed-mode file must have two differential ports, and needs no ports: "
                     "export the single-ended parameters to choose among them"
                 )
-            values, words = s[:, pairs[1], pairs[0]], "SDD21 as stored"
+            values, words, is_detected = s[:, pairs[1], pairs[0]], "SDD21 as stored", False
         else:
             chosen = _detected(s) if ports is None else _given(ports, s.shape[1])
             values, words = _between(s, chosen)
+            is_detected = ports is None and len(chosen) == 4
         if (peak := abs(values).max()) < _FAINTEST and (ports is None or peak == 0):
             raise InputError(
                 f"{words} is at most {peak:.2g}, which is crosstalk or an open line, and no path "
@@ -85,7 +88,7 @@ def read_network(path: str | os.PathLike[str], ports: object = None) -> Network:
             )
         if peak > 1.1:
             warn(f"{words} reaches {peak:.3g}, so the network has gain: check its option line")
-        return Network(Transfer(frequency, values), words)
+        return Network(Transfer(frequency, values), words, is_detected)
 
 
 def _parsed(text: str, suffix: str) -> Any:

@@ -100,15 +100,22 @@ def single_channel(given: ArrayLike | Channel | Fading) -> Channel:
     return Channel(taps, sps=channel.sps, noise_correlation=colour, antennas=channel.antennas)
 
 
+def whitening_of(channel: Channel) -> Inexact[AnyArray, "lags lags *frames"] | None:
+    """The filters that whiten its noise, with at least one axis of frames; None if it is white."""
+    if channel.noise_correlation is None:
+        return None
+    colour = numeric("noise_correlation", channel.noise_correlation)
+    return filters_of(colour if colour.ndim > 1 else colour[:, None])
+
+
 def response_of(channel: Channel) -> Response:
     """Of a single channel, as one frame. If it fades, the taps have no values."""
-    model, sps, colour = channel.taps, channel.sps, channel.noise_correlation
-    filters = None if colour is None else filters_of(colour[:, None])
+    model, sps, filters = channel.taps, channel.sps, whitening_of(channel)
     if not isinstance(model, Fading):
         taps = given_taps(channel)
         return Response.of(taps.reshape(len(taps), -1).T[:, None, :, None], sps, filters)
     length = model.length if isinstance(model, Rayleigh) else model.paths(sps).shape[1]
-    order = 0 if colour is None else len(colour) - 1
+    order = 0 if filters is None else len(filters) - 1
     changes = isinstance(model, Doppler)
     return Response(length, True, changes, channel.antennas or 1, sps, order, None, filters)
 
@@ -132,15 +139,18 @@ def drawn_taps(
     return jax.vmap(antenna)(jax.random.split(key, count)) / count**0.5
 
 
+def paths_of(channel: Channel) -> Inexact[np.ndarray, "paths taps"]:
+    """Each antenna's fixed taps, or each fading path at unit gain."""
+    if isinstance(channel.taps, Rayleigh):
+        return np.diag(channel.taps.profile())
+    if isinstance(channel.taps, Doppler):
+        return channel.taps.paths(channel.sps)
+    return np.atleast_2d(np.transpose(given_taps(channel)))
+
+
 def white_paths(channel: Channel) -> Inexact[np.ndarray, "paths taps"]:
-    """Behind the whitening filter: each antenna's fixed taps, or each fading path at unit gain."""
-    model, filters = channel.taps, response_of(channel).filters
-    if isinstance(model, Rayleigh):
-        paths = np.diag(model.profile())
-    elif isinstance(model, Doppler):
-        paths = model.paths(channel.sps)
-    else:
-        paths = np.atleast_2d(np.transpose(given_taps(channel)))
+    """`paths_of`, behind the whitening filter."""
+    paths, filters = paths_of(channel), whitening_of(channel)
     if filters is None:
         return paths
     return np.array([np.convolve(path, filters[-1, :, 0]) for path in paths])

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from jaxeq import limits
 from jaxeq.checks import InputError, numeric, permutation, warn, whole, within
 from jaxeq.codes.code import Code
-from jaxeq.link.channel import Channel, as_channel, given_taps
-from jaxeq.link.colour import filters_of
+from jaxeq.link.channel import Channel, as_channel, given_taps, whitening_of
 from jaxeq.link.constellation import Constellation, as_constellation, mean_energy, points_of
 from jaxeq.link.layout import Layout, make_layout
 from jaxeq.link.propagation import propagate
@@ -142,9 +141,8 @@ class Link(eqx.Module):
                 f"noise_var has {deviation.size} values: give one, or one for each of the "
                 f"{len(paths)} antennas"
             )
-        filters = None if colour is None else filters_of(colour[:, None])
         bits, received = random_frame(
-            self, key, Response.of(paths, sps, filters), deviation.ravel()
+            self, key, Response.of(paths, sps, whitening_of(channel)), deviation.ravel()
         )
         return bits, received.T if has_antennas else received[0]
 

@@ -32,7 +32,7 @@ from jaxeq.receiver.chain_ep import ChainEP
 from jaxeq.receiver.conversions import CONVERSIONS, Conversion
 from jaxeq.receiver.exchange import routes_of
 from jaxeq.receiver.iteration import Loop, Schedule, State, iterate, observation_for, start
-from jaxeq.receiver.methods import CSI, METHODS, SMOOTHERS
+from jaxeq.receiver.methods import CSI, FILTERS, METHODS, SMOOTHERS, method_of, without_lengths
 from jaxeq.receiver.reception import Estimated, EstimatedAntennas, Reception, Trace, with_estimate
 from jaxeq.receiver.samples import checked_samples, oversampling_hint, unknown_samples
 from jaxeq.receiver.setup import check_memory, doubt_cut_tail, fitted, smoother_of
@@ -57,8 +57,9 @@ class Receiver(eqx.Module):
     Damping, EP rule and clip default to values that suit the constellation.
 
     Args:
-        name: "bp-ga", "bp-ep", "bp-pga", "bp-ep-pga", "shortened", "ksep", "map" or "awgn"; or
-            an `Equalizer` of your own.
+        name: "bp-ga", "bp-ep", "bp-pga", "bp-ep-pga", "shortened", "ksep", "map" or "awgn";
+            "ffe" or "dfe", also with the lengths of their filters, as in "dfe:16:8"; or an
+            `Equalizer` of your own.
         rho, pga_size, lags: PGA's discrete set, in one of three ways. By default it is the
             largest set of up to 3 symbols that fits.
         temperature: relaxes the threshold `rho`, which gives it a gradient.
@@ -251,9 +252,11 @@ def parts_of(receiver: str | Equalizer) -> tuple[str, Equalizer, type[Conversion
         what = "equalizer" if issubclass(receiver, Equalizer) else "class"
         raise InputError(f"give an instance of your {what}, as in {receiver.__name__}()")
     if not isinstance(receiver, Equalizer):
-        method = METHODS[one_of("receiver", receiver, METHODS)]
-        return receiver, EQUALIZERS[method.equalizer], _CONVERSIONS[method.conversion]
-    if (name := str(receiver.name or type(receiver).__name__)) in METHODS:
+        method, (_, lengths) = method_of(receiver), without_lengths(receiver)
+        equalizer = dataclasses.replace(EQUALIZERS[method.equalizer], **lengths)
+        return receiver, equalizer, _CONVERSIONS[method.conversion]
+    name = str(receiver.name or type(receiver).__name__)
+    if name in METHODS and name not in FILTERS:
         raise InputError(f"{name} is a built-in receiver: give your equalizer another name")
     return name, receiver, CONVERSIONS[one_of("conversion", receiver.conversion, CONVERSIONS)]
 

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from jaxeq import limits
 from jaxeq.checks import InputError, numeric, warn, whole
 from jaxeq.equalizers.observation import Samples
-from jaxeq.link.channel import Channel, as_channel, given_taps
-from jaxeq.link.colour import filters_of
+from jaxeq.link.channel import Channel, as_channel, given_taps, whitening_of
 from jaxeq.link.link import Link
 from jaxeq.link.response import Response
 from jaxeq.link.taps import checked_taps
@@ -118,10 +117,9 @@ def _checked_noise(
 def _filters(
     channel: Channel, batch: tuple[int, ...]
 ) -> Inexact[AnyArray, "lags lags frames"] | None:
-    if channel.noise_correlation is None:
+    if (table := whitening_of(channel)) is None:
         return None
-    table = filters_of(numeric("noise_correlation", channel.noise_correlation))
-    flat = as_lanes("noise_correlation", table.reshape(-1, *table.shape[2:]), batch)
+    flat = as_lanes("noise_correlation", table.reshape(-1, *table.shape[2:]), batch or (1,))
     return flat.reshape(*table.shape[:2], -1)
 
 

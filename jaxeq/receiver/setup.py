@@ -6,9 +6,10 @@ from jaxeq import limits
 from jaxeq.checks import InputError, warn
 from jaxeq.equalizers.discrete import Discrete, rule_of
 from jaxeq.equalizers.equalizer import Equalizer
+from jaxeq.equalizers.filters import Filters
 from jaxeq.equalizers.lags import choose
 from jaxeq.equalizers.observation import Observation, Samples
-from jaxeq.equalizers.outputs import MAP
+from jaxeq.equalizers.outputs import reads_smoother
 from jaxeq.link.constellation import Constellation, alphabet_on
 from jaxeq.link.layout import Layout
 from jaxeq.link.response import Response
@@ -26,12 +27,17 @@ def fitted(equalizer: Equalizer, constellation: Constellation, channel: Response
     """Check an equalizer against its limits, and settle its lag set as far as the taps allow."""
     alphabet = alphabet_on(constellation, channel.is_complex)
     equalizer.check(len(alphabet.points), channel.span)
+    if isinstance(equalizer, Filters) and channel.changes:
+        raise InputError(
+            "ffe and dfe have fixed filters, which cannot follow taps that change within a frame: "
+            "one iteration of bp-ga is the linear MMSE equalizer that does"
+        )
     return equalizer.resolved(alphabet, channel) if isinstance(equalizer, Discrete) else equalizer
 
 
 def smoother_of(equalizer: Equalizer, name: str | None, channel: Response) -> type[Smoother]:
-    """The smoother that is asked for. MAP reads the matched filter, whichever that is."""
-    return smoother_for(None if isinstance(equalizer, MAP) else name, channel)
+    """The smoother that is asked for. An equalizer that reads none gets the usual one."""
+    return smoother_for(name if reads_smoother(equalizer) else None, channel)
 
 
 def doubt_cut_tail(smoother: type[Smoother], samples: Samples, symbols: int) -> None:
@@ -90,8 +96,9 @@ def prepare(
     received, channel = floating(samples.received), samples.channel
     if constellation.is_complex or channel.is_complex:
         received = received.astype(complex)
+    needs_constant_taps = smoother.is_stationary or isinstance(equalizer, Filters)
     frame = remainder_of(
-        received, channel, floating(samples.noise_var), layout, smoother.is_stationary
+        received, channel, floating(samples.noise_var), layout, needs_constant_taps
     )
     alphabet = alphabet_on(constellation, channel.is_complex or jnp.iscomplexobj(frame.gain))
     rails = constellation.bits_per_symbol // alphabet.bits_per_symbol

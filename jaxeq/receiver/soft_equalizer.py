@@ -1,5 +1,6 @@
 """An equalizer alone, for people who have their own decoder."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -25,7 +26,7 @@ from jaxeq.numerics.tracing import compiled, usual_settings
 from jaxeq.receiver import steps
 from jaxeq.receiver.demapper import demap, symbol_prior
 from jaxeq.receiver.iteration import Loop
-from jaxeq.receiver.methods import SMOOTHERS
+from jaxeq.receiver.methods import SMOOTHERS, without_lengths
 from jaxeq.receiver.receiver import Receiver, receive
 from jaxeq.receiver.samples import as_lanes, checked_samples, count_symbols, oversampling_hint
 from jaxeq.receiver.setup import (
@@ -40,8 +41,8 @@ from jaxeq.receiver.setup import (
 from jaxeq.smoothers.smoother import Smoother
 
 _CERTAIN = 1e4  # stands for an infinite LLR
-# The receiver that iterates each method; the others are exact. With no decoder to steady it, plain
-# EP would get worse after a few passes.
+# The receiver that iterates each method; the others take one pass. With no decoder to steady it,
+# plain EP would get worse after a few passes.
 _STEADY = {"damping": 0.3, "ep_rule": "refined"}
 _ITERATED: dict[str, dict[str, Any]] = {
     "ga": {"name": "bp-ep", **_STEADY},
@@ -74,7 +75,7 @@ def equalize(
             symbol, or coloured noise.
         noise_var: E|n|² a sample. With antennas, it may have a first axis for them.
         prior_llr: the decoder's extrinsic LLRs, in the order sent. They may be infinite.
-        method: "ga" (LMMSE), "pga", "shortened", "map" or an `Equalizer`.
+        method: "ga" (LMMSE), "pga", "shortened", "map", "ffe", "dfe" or an `Equalizer`.
         rho, pga_size: PGA's discrete set; by default the largest of up to 3 symbols that fits.
         tail: False if `received` has N samples, the last L − 1 cut off as by MATLAB's `filter`.
         iterations: passes of the equalizer. The first takes the Gaussian priors straight from
@@ -87,8 +88,9 @@ def equalize(
     smoother = None if smoother is None else one_of("smoother", smoother, SMOOTHERS)
     iterated: dict[str, Any] | None = {"name": method}
     if not isinstance(method, Equalizer):
-        iterated = _ITERATED.get(name := one_of("method", method, EQUALIZERS))
-        method = EQUALIZERS[name]
+        family, lengths = without_lengths(method)
+        iterated = _ITERATED.get(name := one_of("method", family, EQUALIZERS))
+        method = dataclasses.replace(EQUALIZERS[name], **lengths)
     elif iterations > 1 and method.conversion == "direct":
         raise InputError(
             f"each pass of {type(method).__name__} would get the same priors: to iterate it, set "
