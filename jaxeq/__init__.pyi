@@ -1,5 +1,6 @@
 from . import steps as steps
 from .analysis.mutual_information import exit_chart as exit_chart
+from .captures.equalize import equalize_capture as equalize_capture
 from .checks import InputError as InputError
 from .codes.code import Code as Code
 from .codes.code import Decoded as Decoded

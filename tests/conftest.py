@@ -34,6 +34,7 @@ def pytest_configure(config):
     # In pyproject.toml, this would import jaxeq before jaxtyping has hooked it.
     config.addinivalue_line("filterwarnings", "error::jaxeq.checks.InputWarning")
     if not hasattr(config, "workerinput"):  # the workers and any command inherit the variables
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each worker has one core
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache_folder(config))
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])

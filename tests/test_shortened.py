@@ -202,3 +202,14 @@ def test_its_limits_and_when_it_is_advised(capsys):
         grid = Grid(small(code=code))
         print_summary(grid, grid.curves(["bp-ep-pga"]), "out")
         assert ("--receivers shortened" in capsys.readouterr().out) == (code == "none")
+
+
+@pytest.mark.long
+def test_passes_invent_no_errors_where_the_tail_is_cut_off(optimized):
+    """The last symbols stay in doubt, which must not keep the frame from coming to rest."""
+    taps = np.array([0, 0, -0.02, 0.86, -0.4, -0.16, 0.05, 0.22])
+    link = jaxeq.Link(jaxeq.Uncoded(640), "4pam", interleaver=range(640))
+    bits, received = send(link, taps, 0.006, 256)
+    options = {"pga_size": 4, "constellation": "4pam", "tail": False, "iterations": 12}
+    llr = jaxeq.equalize(received[:320], taps, 0.006, method="shortened", **options)
+    np.testing.assert_array_equal(llr[:560] < 0, bits[:560])

@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxeq.commands import shell
-from jaxeq.commands.flags import Arguments, add_waveform, checked
+from jaxeq.commands.flags import Arguments, add_raw_format, add_waveform, checked
 from jaxeq.experiment.values import real
-from jaxeq.files.raw_formats import RAW_FORMATS
 
 if TYPE_CHECKING:
     from jaxeq.recordings.burst import Transmission
@@ -38,14 +37,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="HZ",
         help="of the samples, if the file does not say",
     )
-    add(
-        "--format",
-        type=str.lower,
-        choices=RAW_FORMATS,
-        metavar="TYPE",
-        help=f"of raw samples: {', '.join(RAW_FORMATS)}, where c means I/Q (default: the file's "
-        "suffix, or else cf32)",
-    )
+    add_raw_format(add, "the file's suffix, or else cf32")
     add(
         "--carrier",
         type=checked(real(-1e13, 1e13)),

@@ -8,6 +8,7 @@ from jaxeq.checks import InputError, one_of
 from jaxeq.experiment.notation import names_a_file
 from jaxeq.experiment.settings import SETTINGS, Experiment, Flag, filled
 from jaxeq.experiment.values import Check
+from jaxeq.files.raw_formats import RAW_FORMATS
 from jaxeq.recordings.names import MIL110A, MODES
 
 Arguments: TypeAlias = dict[str, Any]
@@ -77,6 +78,11 @@ def add_waveform(add: Callable[..., object], also: str) -> None:
 
     choices = f"{also}{MIL110A}-{{2400,1200,600}}-{{short,long}}; or a TOML file of your own"
     add("--waveform", required=True, type=_explained(known), metavar="NAME", help=choices)
+
+
+def add_raw_format(add: Callable[..., object], default: str) -> None:
+    about = f"of raw samples: {', '.join(RAW_FORMATS)}, where c means I/Q (default: {default})"
+    add("--format", type=str.lower, choices=RAW_FORMATS, metavar="TYPE", help=about)
 
 
 def experiment_from(arguments: Arguments, **usual: object) -> Experiment:

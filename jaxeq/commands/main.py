@@ -1,4 +1,4 @@
-"""Turbo equalization: error rates, tuning, analysis and recordings."""
+"""Turbo equalization: error rates, tuning, analysis, lab captures and recordings."""
 
 import argparse
 import os
@@ -6,19 +6,21 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from jaxeq.commands import bench, decode, encode, exit, plot, shell, sweep, tune
+from jaxeq.commands import bench, decode, encode, equalize, exit, plot, shell, sweep, tune
 
 _COMMANDS = {
     "sweep": sweep,
     "tune": tune,
     "exit": exit,
     "plot": plot,
+    "equalize": equalize,
     "decode": decode,
     "encode": encode,
     "bench": bench,
 }
 _EXAMPLES = """
   jaxeq sweep --channels proakis_c
+  jaxeq equalize scope.csv --sent prbs15 --sps 4
   jaxeq decode heard.wav --waveform mil110a
   jaxeq sweep --help
 """

@@ -8,6 +8,7 @@ from jaxeq import limits
 from jaxeq.equalizers.discrete import rule_of
 from jaxeq.equalizers.outputs import settings_of
 from jaxeq.experiment.channels import NamedChannel
+from jaxeq.experiment.components import esn0_offset, modulation_label
 from jaxeq.experiment.grid import Curve, Grid
 from jaxeq.experiment.notation import parse_channel
 from jaxeq.experiment.recipes import kind_of
@@ -25,10 +26,14 @@ _SLOW_TAPS = 16  # from which `time` takes several times as long as `frequency`
 
 def print_summary(grid: Grid, curves: list[Curve], out: Path) -> None:
     e = grid.experiment
-    modulations = (f"{m} ({len(as_constellation(m).points)} points)" for m in e.modulation)
+    modulations = (
+        f"{modulation_label(i, m)} ({len(as_constellation(m).points)} points)"
+        for i, m in enumerate(e.modulation)
+    )
     subjects = {
         "channel": [_channel(channel, e.normalize) for channel in grid.channels],
         "network": [channel.origin for channel in grid.channels if channel.origin],
+        "capture": [line for channel in grid.channels for line in _capture(channel, grid)],
         "noise": list(dict.fromkeys(filter(None, (_noise(c.model) for c in grid.channels)))),
         "Eb/N0": _energy(grid),
         "code": [f"{grid.code_label}: {grid.code}"],
@@ -79,6 +84,23 @@ def _channel(channel: NamedChannel, normalize: bool) -> str:
     taps = " / ".join(lists if len(lists) <= 4 else [*lists[:2], "…"])
     scaling = "scaled to 1" if normalize else "not scaled"
     return f"{channel.label}: {count} {taps}; energy {channel.energy:.4g}, {scaling}"
+
+
+def _capture(channel: NamedChannel, grid: Grid) -> list[str]:
+    if not (link := channel.capture):
+        return []
+    offset = esn0_offset(grid.code.k, grid.code.n, link.constellation)
+    left_out = ["the static curve (it takes the samples as straightened)"] * ("curve" in link.kept)
+    left_out += ["the noise's growth with the level"] * ("noise_growth" in link.kept)
+    if "levels" in link.kept and link.constellation not in grid.experiment.modulation:
+        left_out.append("the transmitter's true levels")
+    left_out += ["drift, jitter, errors of the fit, and whatever in the noise is not Gaussian"]
+    return [
+        f"{channel.label} had an Es/N0 of {link.esn0_db:.1f} dB, which with this code is an Eb/N0 "
+        f"of {link.esn0_db - offset:.1f} dB",
+        f"the sweep leaves out {'; '.join(left_out)}",
+        "it scales all noise together, even the part that is distortion and grows with the signal",
+    ]
 
 
 def _numbers(values: np.ndarray, lists: int = 1) -> str:

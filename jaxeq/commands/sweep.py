@@ -21,6 +21,7 @@ from jaxeq.experiment.values import count
 from jaxeq.figures.options import LEVELS
 
 if TYPE_CHECKING:
+    from jaxeq.experiment.grid import Grid
     from jaxeq.results.tables import Results
 
 EXAMPLES = """
@@ -79,6 +80,7 @@ def run(arguments: Arguments) -> None:
     with contextlib.nullcontext() if address is None else connect(address) as client:
         results = run_grid(grid, curves, out, workers, arguments.get("batch"), client, True)
     _print(results, grid.axis)
+    _print_margins(results, grid)
 
     from jaxeq.figures.iterations import plot_iterations
 
@@ -113,6 +115,23 @@ def _print(results: "Results", axis: str) -> None:
         print(f"\n{name} on {channel}, {modulation}" + (f" ({', '.join(notes)})" if notes else ""))
         rows = [_row({k: v[i] for k, v in curve.items()}, axis) for i in range(len(curve["ber"]))]
         shell.print_table(header[: 7 + (curve["csi"][0] != "known")], rows)
+
+
+def _print_margins(results: "Results", grid: "Grid") -> None:
+    """For a captured link: how much more noise than its own each curve would stand."""
+    from jaxeq.results.tables import curves_of
+
+    levels = {each.label: each.capture.esn0_db for each in grid.channels if each.capture}
+    target, lines = grid.stop_rule().target_ber or 1e-4, []
+    for (channel, modulation, name), curve in curves_of(results).items():
+        if channel in levels and len(enough := curve["esn0_db"][curve["ber"] <= target]):
+            lines.append(
+                f"{name} on {channel}, {modulation}: a BER under {target:g} at an Es/N0 of "
+                f"{enough.min():.1f} dB, which leaves a margin of "
+                f"{levels[channel] - enough.min():+.1f} dB"
+            )
+    if lines:
+        print("", *lines, sep="\n")
 
 
 def _row(point: dict[str, np.generic], axis: str) -> tuple[str, ...]:

@@ -3,7 +3,7 @@
 import hashlib
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from jaxeq.experiment.notation import (
     with_features,
 )
 from jaxeq.experiment.settings import Experiment
+from jaxeq.experiment.values import AUTO
+from jaxeq.files.captured_link import CapturedLink, is_captured_link, read_captured_link
 from jaxeq.files.taps import read_taps
 from jaxeq.files.touchstone import is_touchstone, read_network
 from jaxeq.link.channel import Channel, single_channel
@@ -38,6 +40,8 @@ class NamedChannel(NamedTuple):
     """Of the taps as they were given."""
     origin: str = ""
     """How they were made, where the label does not say it all."""
+    capture: CapturedLink | None = None
+    """The link of a channel.json."""
 
 
 class _Found(NamedTuple):
@@ -67,6 +71,16 @@ def channels_of(e: Experiment) -> list[NamedChannel]:
     ]
 
 
+def defaults_of_captures(e: Experiment) -> dict[str, Any]:
+    """A captured link brings its modulation, and lies at no level that could be guessed."""
+    specs = [spec for spec in e.channels or () if names_a_file(spec) and is_captured_link(spec)]
+    if not specs:
+        return {}
+    links = map(read_captured_link, specs)
+    modulations = dict.fromkeys(link.modulation or link.constellation for link in links)
+    return {"modulation": list(modulations), "esn0": AUTO, "receivers": ("dfe", "shortened")}
+
+
 def make_channel(
     spec: object,
     normalize: bool = True,
@@ -75,6 +89,12 @@ def make_channel(
     **given: Any,
 ) -> NamedChannel:
     """`given` has arguments of `Channel`, or None for them. The spec may state them too."""
+    if names_a_file(spec) and is_captured_link(spec):
+        path = Path(cast(str, spec))
+        link = read_captured_link(path)
+        name = path.absolute().parent.name if path.name == "channel.json" else path.name
+        found = make_channel(link.channel, normalize, **given)
+        return found._replace(label=name or path.name, capture=link)
     features = _agreed(_stated(spec), {key: x for key, x in given.items() if x is not None})
     if isinstance(spec, str) and spec.startswith("ftn:"):
         features.setdefault("sps", 2)

@@ -19,7 +19,7 @@ from jaxeq.checks import InputError, naming
 from jaxeq.equalizers.discrete import Discrete, rule_of
 from jaxeq.equalizers.equalizer import Equalizer
 from jaxeq.equalizers.outputs import needs_flat_channel, settings_of
-from jaxeq.experiment.channels import NamedChannel, channels_of
+from jaxeq.experiment.channels import NamedChannel, channels_of, defaults_of_captures
 from jaxeq.experiment.components import (
     code_label,
     ebn0_of,
@@ -85,6 +85,7 @@ class Grid:
         self.params = None if experiment.params is None else read_params(experiment.params)
         e = filled(experiment, self.params.defaults_for(experiment) if self.params else {})
         e = filled(e, _defaults_of_receivers(e))
+        e = filled(e, defaults_of_captures(e))
         self._given = e
         e = filled(e, {key: setting.usual for key, setting in SETTINGS.items()})
         self.experiment = e = dataclasses.replace(e, code=with_file_read(e.code))

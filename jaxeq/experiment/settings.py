@@ -82,7 +82,8 @@ class Experiment:
     channels: Any = _setting(
         LINK, values.channels, Flag.TEXTS, "CHANNEL",
         f"{', '.join(PRESETS)}; taps such as 0.8,-0.5,0.3+0.1j; a .txt, .csv, .xlsx, .npy or .mat "
-        "file; a Touchstone file, with --baud; faster than Nyquist, as ftn:TAU:ROLLOFF; block "
+        "file; a capture's channel.json; a Touchstone file, with --baud; "
+        "faster than Nyquist, as ftn:TAU:ROLLOFF; block "
         "fading, as rayleigh:L[:exp[:DB]]; or fading within a frame, as "
         "jakes:L:DOPPLER[:exp[:DB]] or watterson:MS:HZ[:BAUD]",
         usual="proakis_c", share=Share.CONTENT,

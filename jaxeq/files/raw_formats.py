@@ -10,8 +10,11 @@ class RawFormat(NamedTuple):
 
 
 RAW_FORMATS = {
+    "u8": RawFormat("u1", False),
+    "s8": RawFormat("i1", False),
     "s16": RawFormat("<i2", False),
     "f32": RawFormat("<f4", False),
+    "f64": RawFormat("<f8", False),
     "cu8": RawFormat("u1", True),
     "cs8": RawFormat("i1", True),
     "cs16": RawFormat("<i2", True),

@@ -42,8 +42,10 @@ class Recording(NamedTuple):
                 piece = self.piece(first, last).reshape(-1, self.channels)
                 samples[first - start :][: len(piece)] = piece
         if not (abs(samples) < _LARGEST).all():
+            at = start + int(np.argmin((abs(samples) < _LARGEST).all(1)))
+            when = f" ({at / self.rate:.3g} s)" if self.rate else ""
             raise InputError(
-                f"it holds NaN or absurd values near {first / self.rate:.1f} s: "
+                f"it holds NaN or absurd values at sample {at}{when}: "
                 + (self.doubt or "check its format")
             )
         return np.where(abs(samples) < 1 / _LARGEST, 0, samples)

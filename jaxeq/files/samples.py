@@ -18,15 +18,8 @@ from jaxeq.files.sound import is_sound, open_sound
 @contextlib.contextmanager
 def open_recording(path: Path, rate: float | None, raw_format: str | None) -> Iterator[Recording]:
     """The recording in a file. `rate` and `raw_format` are for files that do not store them."""
-    if not path.is_file():
-        raise InputError("there is no such file")
-    if not path.stat().st_size:
-        raise InputError("it holds no samples")
     with contextlib.ExitStack() as stack:
-        with readable(path.suffix.lower() or "sound"):
-            recording = _opened(path, raw_format, stack)
-        if not recording.length:
-            raise InputError("it holds no samples")
+        recording = open_samples(path, raw_format, stack)
         if recording.channels > 2 - recording.is_complex:
             raise InputError(f"it has {recording.channels} channels: keep the one with the signal")
         if rate is None and not recording.rate:
@@ -36,6 +29,19 @@ def open_recording(path: Path, rate: float | None, raw_format: str | None) -> It
                 f"it says its rate is {recording.rate:g}, not {rate:g}: leave the rate out"
             )
         yield recording._replace(rate=scalar("the sample rate", rate or recording.rate, 1e-3, 1e12))
+
+
+def open_samples(path: Path, raw_format: str | None, stack: contextlib.ExitStack) -> Recording:
+    """With any number of channels, and perhaps no rate. It can be read while `stack` is open."""
+    if not path.is_file():
+        raise InputError("there is no such file")
+    if not path.stat().st_size:
+        raise InputError("it holds no samples")
+    with readable(path.suffix.lower() or "sound"):
+        recording = _opened(path, raw_format, stack)
+    if not recording.length:
+        raise InputError("it holds no samples")
+    return recording
 
 
 def _opened(path: Path, raw_format: str | None, stack: contextlib.ExitStack) -> Recording:
@@ -81,7 +87,7 @@ def _npy(path: Path) -> Recording:
         return array.T if array.ndim == 2 and len(array) <= 2 < array.shape[1] else array
 
     array = mapped()
-    if array.dtype.kind not in "iufc" or array.ndim not in (1, 2):
+    if array.dtype.kind not in "biufc" or array.ndim not in (1, 2):
         raise InputError(f"it holds {array.dtype} of shape {array.shape}: save a vector of samples")
     middle, shape = _middle(array.dtype), (len(array), math.prod(array.shape[1:]))
     return Recording(0, *shape, array.dtype.kind == "c", lambda a, b: mapped()[a:b] - middle)

@@ -42,6 +42,11 @@ def read_taps(
     file, name = split_name(path)
     count = 1 if antennas is None else whole("antennas", antennas, 1, limits.ANTENNAS)
     with naming(file):
+        if file.name == "channel.json":
+            raise InputError(
+                "a capture's link has more than taps: give it to a sweep as a channel, or take the "
+                "Channel that equalize_capture returns"
+            )
         if file.suffix.lower() in SUFFIXES:
             taps = tidy_taps(_from_array(file, name, count), has_antennas=count > 1)
         else:

@@ -61,13 +61,23 @@ def read_text(path: Path, limit: int = limits.TEXT_BYTES) -> str:
     a comment, and which no parser takes for part of a value.
     """
     data = read_bytes(path, limit)
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 0 in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    text = data.decode(encoding, errors="replace")
+    text = data.decode(encoding_of(data), errors="replace")
     if "\0" in text:
         raise InputError("this is not a text file: export it as text or CSV")
-    return re.sub("\r\n?", "\n", text).translate(str.maketrans(_INVISIBLE))
+    return visible(re.sub("\r\n?", "\n", text))
+
+
+def encoding_of(start: bytes) -> str:
+    """Of a text that starts with these bytes."""
+    encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and 0 in start[:2]:
+        return "utf-16-le" if start[0] else "utf-16-be"
+    return encoding
+
+
+def visible(text: str) -> str:
+    """With plain spaces, and without the characters that show as nothing."""
+    return text.translate(str.maketrans(_INVISIBLE))
 
 
 def read_versioned(

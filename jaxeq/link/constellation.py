@@ -100,8 +100,8 @@ def as_constellation(modulation: str | Constellation) -> Constellation:
     if name == "8psk":
         return Constellation(np.exp(2j * np.pi * np.arange(size) / size), _gray(size))
     if name == "bpsk" or name.endswith("pam"):
-        return _pam(size)
-    rail = points_of(_pam(round(size**0.5))) / np.sqrt(2)
+        return pam(size)
+    rail = points_of(pam(round(size**0.5))) / np.sqrt(2)
     return Constellation((rail[:, None] + 1j * rail).ravel())
 
 
@@ -109,6 +109,7 @@ def _gray(size: int) -> np.ndarray:
     return np.arange(size) ^ (np.arange(size) >> 1)
 
 
-def _pam(size: int) -> Constellation:
+def pam(size: int) -> Constellation:
+    """Gray labelled, with unit mean energy."""
     levels = np.arange(size - 1, -size, -2)
     return Constellation(levels / np.sqrt(np.mean(levels**2)), _gray(size))

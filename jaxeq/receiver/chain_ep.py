@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxeq.equalizers.observation import Observation
 from jaxeq.link.constellation import bits_a_dimension
@@ -19,6 +19,7 @@ from jaxeq.receiver.steps import s1_initialize, s5_direct
 from jaxeq.smoothers.chain import VAGUE, ChainPrior
 from jaxeq.smoothers.matched import Matched
 from jaxeq.smoothers.messages import Gaussian, power
+from jaxeq.smoothers.remainder import Remainder
 from jaxeq.smoothers.smoother import Smoother
 
 _TRUST = 0.7  # the trellis's weight in the moments to match; the rest is the smoother's
@@ -106,13 +107,21 @@ class ChainEP(Conversion[ChainPrior]):
         # A frame that the trellis is sure of comes to rest. Ever tighter priors would leave the
         # trellis only the band of Q, which is indefinite, and so invent error events. Where it is
         # hardly surer than the smoother, two steps at once are safe.
-        sent = (observed.layout.gain[observed.layout.lead :] != 0)[:, None]  # pilots have no doubt
+        is_data = observed.layout.gain[observed.layout.lead :] != 0  # pilots have no doubt
+        sent = (is_data & _well_heard(observed.frame))[:, None]
         doubt = column_sums(sent * discrete.variance) / column_sums(sent * gaussian.variance)
         pace = jnp.minimum(doubt / _RESTING, 1) + jnp.minimum(doubt, 1) ** 3
         step = jnp.minimum((1 - damping) * pace, 1)
         step *= _safe_share(capped(observed.smoother, vague), prior, step * change.gram)
         sites = jax.tree.map(lambda old, more: old + step * more, sites, change)
         return ChainPrior(vague, sites, target.mean, stride)
+
+
+def _well_heard(frame: Remainder) -> Bool[np.ndarray, " time"]:
+    """The symbols away from any missing samples, if they are the most. The rest stay in doubt."""
+    reach = frame.length - 1
+    missing = np.convolve(~frame.heard, np.ones(3 * reach + 1))[2 * reach :][: frame.symbols]
+    return (missing == 0) | (np.mean(missing == 0) < 0.5)
 
 
 def _safe_share(smoother: Smoother, prior: ChainPrior, change: Array) -> Float[Array, " lanes"]:

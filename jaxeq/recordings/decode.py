@@ -39,8 +39,8 @@ def decode_recording(
         waveform: "mil110a", one of its modes, or a TOML file that describes your own.
         out: a folder for payload.bin, report.json and report.png.
         rate: samples a second, for a file that does not store it.
-        format: of raw samples: "s16" or "f32", or for I/Q "cu8", "cs8", "cs16" or "cf32". By
-            default it is the file's suffix, or else "cf32".
+        format: of raw samples: "u8", "s8", "s16", "f32" or "f64"; or for I/Q "cu8", "cs8",
+            "cs16" or "cf32". By default it is the file's suffix, or else "cf32".
         carrier_hz: where the carrier is in this file, if not at the waveform's own or at 0.
     """
     wanted, family = waveforms_of(waveform)

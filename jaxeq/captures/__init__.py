@@ -1,0 +1,1 @@
+"""Equalizing a lab capture, given the symbols that were sent."""

@@ -1,0 +1,247 @@
+"""Equalizing a capture, from its files to its report."""
+
+import contextlib
+import logging
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import threadpoolctl
+from jaxtyping import Float, Int
+
+from jaxeq import limits
+from jaxeq.captures.blocks import STRETCH
+from jaxeq.captures.findings import described, findings_of, link_of
+from jaxeq.captures.front_end import TIME, FrontEnd
+from jaxeq.captures.inputs import Inputs, open_inputs
+from jaxeq.captures.ledger import Ledger
+from jaxeq.captures.outputs import check_unused, write_llr, write_results
+from jaxeq.captures.search import CARRIER, Alignment, locate
+from jaxeq.captures.sent import Listed, Sent, bits_of_labels
+from jaxeq.captures.stream import Receivers, Stretch
+from jaxeq.captures.training import train_on
+from jaxeq.checks import InputError, naming, warn, whole
+from jaxeq.files.capture import Signal
+from jaxeq.files.captured_link import write_captured_link
+from jaxeq.files.text import printable
+from jaxeq.link.channel import Channel
+from jaxeq.link.constellation import Constellation
+from jaxeq.numerics.tracing import usual_settings
+from jaxeq.results.drawing import save
+from jaxeq.results.folder import locked
+from jaxeq.runtime.progress import Progress
+
+_FEWEST = 200  # symbols that are worth counting
+_WORST_BER, _LOST_BIT = 0.3, 0.42  # on the training symbols: of all bits, and of one place
+_SHOWN = 4  # stretches in the histograms
+_log = logging.getLogger("jaxeq")
+
+
+class EqualizedCapture(NamedTuple):
+    """What `equalize_capture` returns. Long arrays are mapped from temporary files."""
+
+    results: dict[str, np.ndarray]
+    """The columns of results.csv, with an element for each receiver."""
+    llr: dict[str, Float[np.ndarray, " bits"]]
+    """Each receiver's LLRs, log P(0)/P(1), of the bits that were counted."""
+    bits: Int[np.ndarray, " bits"]
+    """Those bits, as they were sent."""
+    channel: Channel
+    """The pulse and the noise's colour, once the samples are straightened."""
+    noise_var: float
+    constellation: Constellation
+    """The levels that were used, with unit energy."""
+    kept: tuple[str, ...]
+    """Those of "curve", "levels" and "noise_growth" that helped on held-out symbols."""
+    complete: bool
+    """False if the sent symbols stopped fitting before their end or the capture's."""
+
+
+@usual_settings
+def equalize_capture(
+    capture: Signal,
+    sent: Signal,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    sps: float | None = None,
+    baud: float | None = None,
+    train: int = 4000,
+    modulation: str | Constellation | None = None,
+    pga_size: int | None = None,
+    with_map: bool = True,
+    format: str | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> EqualizedCapture:
+    """Fit a link to a capture, and count the errors of ffe, dfe, shortened and map on it.
+
+    It finds the delay, polarity, gain, offset, clock and any carrier by itself. Errors are counted
+    only after the training symbols, and no later symbol is told to any receiver.
+
+    Args:
+        capture: the samples, as an array or a file. "FILE:NAME" picks an array or a column.
+        sent: symbols, levels or bits, as an array or a file; or "prbs7", "prbs9", "prbs15",
+            "prbs23" or "prbs31". A pattern shorter than the capture repeats.
+        out: a folder for results.csv, report.png, channel.json and llr.npy.
+        sps: the capture's samples a symbol, which need not be whole; by default 1.
+        baud: symbols a second, in place of `sps`, for a file that has a time or a rate.
+        train: the symbols to fit on.
+        modulation: a name such as "4pam", or your own points; by default it is found.
+        pga_size: the symbols that `shortened` ties together; by default 6 of two levels, 4 of four,
+            3 of eight, and else 2.
+        with_map: whether to run `map`, if its trellis is within the limit. It can be slow.
+        format: of a capture in raw samples, such as "s8", "s16", "f32" or "cf32".
+        overwrite: replace an earlier report in `out`.
+        progress: show how far it is.
+    """
+    train = whole("train", train, *limits.TRAINING_SYMBOLS)
+    size = None if pga_size is None else whole("pga_size", pga_size, 1, limits.TIME_DOMAIN_TAPS)
+    folder = None if out is None else Path(out)
+    with contextlib.ExitStack() as stack:
+        # The matrices are small, and BLAS's waiting threads would take the cores from XLA's.
+        stack.enter_context(threadpoolctl.threadpool_limits(1, "blas"))
+        if folder:
+            stack.enter_context(locked(folder))
+            check_unused(folder, overwrite)
+        inputs = open_inputs(capture, sent, (sps, baud), modulation, format, stack)
+        front = inputs.front
+        _tell(inputs.lines)
+        with naming(inputs.name):
+            start = _aligned(inputs, train)
+            trained = train_on(front, start, train)
+            link = link_of(trained, start.sent)
+            findings = findings_of(front, trained, start.sent, link)
+            receivers = Receivers(front, trained, size, with_map)
+            _check_training(receivers.training_ber)
+            _tell(described(findings, trained, start.sent) | receivers.described())
+            ledger = Ledger(receivers.bits_per_symbol, receivers.training_ber.mean(), folder, stack)
+            shown = _count(receivers, start, ledger, progress)
+            complete = _is_complete(ledger, front, start, train)
+
+        scores = {name: ledger.score(name) for name in shown[0].llr}
+        rows = [
+            {"receiver": name, **score.row(), "size": receivers.sizes[name]}
+            for name, score in scores.items()
+        ]
+        if folder:
+            from jaxeq.captures.figure import plot_capture  # Matplotlib is slow to import
+
+            write_captured_link(folder / "channel.json", link, capture=findings)
+            write_results(folder, rows)
+            write_llr(folder, ledger)
+            figure = plot_capture(Path(inputs.name).name, trained, link, shown, scores)
+            save(figure, folder / "report.png")
+        return EqualizedCapture(
+            {key: np.array([row[key] for row in rows]) for key in rows[0]},
+            {name: ledger.array(name) for name in scores},
+            ledger.array("bits"),
+            link.channel,
+            link.noise_var,
+            link.constellation,
+            link.kept,
+            complete,
+        )
+
+
+def _tell(lines: dict[str, str]) -> None:
+    for subject, line in lines.items():
+        if line:
+            _log.info("%-11s %s", subject, printable(line))
+
+
+def _symbols_from(front: FrontEnd, time: float) -> int:
+    return max(int((front.recording.length - time) / front.ratio), 0)
+
+
+def _aligned(inputs: Inputs, train: int) -> Alignment:
+    front = inputs.front
+
+    def check_length(time: float) -> None:
+        if (symbols := _symbols_from(front, time)) < train + 2 * _FEWEST:
+            least = limits.TRAINING_SYMBOLS[0]
+            fix = f"train on {max(symbols // 2, least)}" if symbols > 2 * least else "check sps"
+            raise InputError(
+                f"it is too short: it holds {symbols} of the symbols, at {front.ratio:g} samples "
+                f"each, and training takes {train} and counting {2 * _FEWEST} more. Capture more, "
+                f"or {fix}"
+            )
+
+    check_length(0)
+    if (start := locate(front, inputs.patterns, inputs.mappings, train)) is None:
+        hints = [
+            "that they belong to this capture",
+            f"that it has {front.ratio:g} samples a symbol",
+        ]
+        pattern = inputs.patterns[0]
+        if (
+            isinstance(pattern, Listed)
+            and (n := front.recording.length / pattern.period) > 1.5 * front.ratio
+        ):
+            hints[-1] += f" (it has {n:.4g} for each value that was sent)"
+        if front.recording.is_complex:
+            hints.append(f"that the carrier is off by under {CARRIER:g} of the symbol rate")
+        raise InputError(
+            f"the sent symbols do not fit it at any delay: check {', and '.join(hints)}"
+            + (front.recording.doubt and f"; {front.recording.doubt}")
+        )
+    check_length(start.time)
+    return start
+
+
+def _check_training(ber: np.ndarray) -> None:
+    if ber.mean() > _WORST_BER:
+        raise InputError(
+            "the sent symbols were found, but even those of the training cannot be told from the "
+            "samples: the link is too noisy, or the symbols or the clock fit only in part. Check "
+            "sps and the modulation, or train on fewer symbols"
+        )
+    if ber.max() > _LOST_BIT:
+        warn(
+            f"bit {ber.argmax() + 1} of each symbol is lost even in training: either the link is "
+            "far too noisy for it, or it was not sent as the pattern says"
+        )
+
+
+def _count(receivers: Receivers, start: Alignment, ledger: Ledger, is_shown: bool) -> list[Stretch]:
+    """Fill the ledger. Returns the first stretches, for the figure."""
+    shown: list[Stretch] = []
+    total = _symbols_from(receivers.front, receivers.trained.track.values[TIME, -1])
+    with Progress(total, "symbols", shown=is_shown) as progress:
+        for stretch in receivers.stretches():
+            first, count = stretch.first, len(stretch.sliced)
+            labels = start.sent.labels(first, first + count)
+            ledger.add(bits_of_labels(labels, receivers.bits_per_symbol), stretch.llr)
+            shown += [stretch] * (len(shown) < _SHOWN)
+            if ledger.is_lost:
+                break
+            progress.update(min(ledger.seen, total))
+        progress.update(total)
+    return shown[: max(ledger.symbols // STRETCH, 1)]
+
+
+def _is_complete(ledger: Ledger, front: FrontEnd, start: Alignment, train: int) -> bool:
+    """Whether the count reached the end of the capture, or of a pattern that was sent once."""
+    last = train + ledger.symbols
+    if ledger.symbols < _FEWEST:
+        raise InputError(
+            "the sent symbols stop fitting it where the training ends, or before: train on fewer "
+            "symbols, and check that it has no gap"
+        )
+    if ledger.seen - ledger.symbols < 4 * _FEWEST and not ledger.is_lost:
+        return True
+    if _ends_near(start.sent, last):
+        _log.info("The signal ends with the pattern, and what follows is not counted.")
+        return True
+    warn(
+        f"the sent symbols stop fitting near sample {start.time + last * front.ratio:.0f} of "
+        f"{front.recording.length}, so errors are counted only up to there: the signal ends or "
+        "fades, samples were dropped, the clock jumped, or the pattern is not repeated as it stands"
+    )
+    return False
+
+
+def _ends_near(sent: Sent, symbol: int) -> bool:
+    """Whether a long pattern ends just after this symbol, the first time that it is sent."""
+    left = -sent.later(symbol).start % sent.pattern.period // sent.mapping.width
+    return isinstance(sent.pattern, Listed) and left < 2 * _FEWEST and symbol < sent.period

@@ -1,0 +1,214 @@
+"""Finding the sent symbols in a capture: where they start, their mapping and their carrier."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from jaxtyping import Inexact
+
+from jaxeq.captures.front_end import FrontEnd, Track
+from jaxeq.captures.held_out import delayed
+from jaxeq.captures.prbs import Prbs
+from jaxeq.captures.sent import SHORTEST, Mapping, Pattern, Sent
+
+CARRIER = 2e-3  # cycles a symbol, within which every offset is tried
+_PROBE, _LONG_PROBE = 2048, 8192  # symbols that are looked for; and those that give a long PRBS
+_MOST_PROBES, _MOST_LONG_PROBES = 48, 4
+_LONGEST_SEARCHED = 15  # the order of a PRBS whose whole period is correlated
+_FFT = 2**15
+_CERTAIN = 12.0  # standard deviations of a correlation that ends the search
+_WINDOW = 512  # symbols, in the steps back to the signal's start
+_LAGS = range(-8, 16)
+
+
+class Alignment(NamedTuple):
+    """Symbol 0 of `sent` has its strongest tap at about `time`, in the capture's samples."""
+
+    sent: Sent
+    time: float
+    carrier: float
+    """In cycles a symbol."""
+
+
+class _Hit(NamedTuple):
+    pattern: Pattern
+    start: int
+    """The pattern's value that weighs most in the probe's first symbol."""
+    phase: int
+    carrier: float
+
+
+def locate(
+    front: FrontEnd, patterns: list[Pattern], mappings: list[Mapping], train: int
+) -> Alignment | None:
+    """The first of the sent symbols that the capture holds; None if it holds none."""
+    is_long = isinstance(patterns[0], Prbs) and patterns[0].order > _LONGEST_SEARCHED
+    symbols = int((front.recording.length - 2 * front.first_time) / front.ratio)
+    count = min(_PROBE, train, symbols)
+    room = symbols - (min(_LONG_PROBE, symbols) if is_long else count)
+    # A probe must fall wholly within a pattern that was sent only once.
+    step = max(count // 2, min(patterns[0].period, symbols) // 3)
+    probes = min(math.ceil(room / step) + 1, _MOST_LONG_PROBES if is_long else _MOST_PROBES)
+    for first in np.linspace(0, room, probes, dtype=int).tolist():
+        time = front.first_time + first * front.ratio
+        probe = _probe(front, time, 0.0, symbols - room)
+        found = [
+            each
+            for pattern in patterns
+            for each in _candidates(front, probe, time, pattern, mappings, is_long)
+        ]
+        if best := _best_mapping(front, found, count):
+            return _at_onset(front, best, count)
+    return None
+
+
+def _probe(front: FrontEnd, time: float, carrier: float, count: int) -> Inexact[np.ndarray, "p n"]:
+    """So many symbols' samples, with a row for each phase."""
+    track = front.levelled(Track.steady(time, front.ratio, carrier).over(0, count))
+    return front.samples(track).reshape(count, -1).T
+
+
+def _candidates(
+    front: FrontEnd,
+    probe: np.ndarray,
+    time: float,
+    pattern: Pattern,
+    mappings: list[Mapping],
+    is_long: bool,
+) -> Iterator[Alignment]:
+    """Each mapping whose leading values correlate with the probe."""
+    if not probe.any():
+        return
+    carriers = _carriers(probe, with_grid=not is_long)
+    turns = np.exp(-2j * np.pi * carriers[:, None] * np.arange(probe.shape[1]))
+    versions = probe[:, None] * (turns if np.iscomplexobj(probe) else 1)
+    hits: dict[tuple[int, int], _Hit | None] = {}
+    for mapping in mappings:
+        # Every place of a PRBS may start a group, so there the leading value needs no search.
+        key = mapping.width, 0 if isinstance(pattern, Prbs) else mapping.leading
+        if key not in hits:
+            search = _by_state if is_long else _by_correlation
+            hits[key] = search(versions, carriers, pattern, *key)
+        if hit := hits[key]:
+            places = [mapping.leading]
+            # The signs of I and of Q are the same PRBS, at two delays. Either may have been found.
+            if isinstance(pattern, Prbs) and mapping.constellation.is_complex:
+                places.append(abs(mapping.leading - mapping.width // 2))
+            for place in places:
+                sent = Sent(hit.pattern, mapping, hit.start - place)
+                yield Alignment(sent, time + hit.phase * front.ratio / front.sps, hit.carrier)
+
+
+def _carriers(probe: np.ndarray, with_grid: bool) -> np.ndarray:
+    """Offsets to try. A power of the samples that undoes the modulation has a line at its own."""
+    if not np.iscomplexobj(probe):
+        return np.zeros(1)
+    size = 8 * probe.shape[1]
+    spectra = {power: abs(np.fft.fft(probe**power, size)).max(0) for power in (2, 4, 8)}
+    blind = [np.fft.fftfreq(size)[each.argmax()] / power for power, each in spectra.items()]
+    steps = int(CARRIER * size / 4) * with_grid
+    return np.concatenate([np.arange(-steps, steps + 1) * 4 / size, blind])
+
+
+def _threshold(trials: int) -> float:
+    """In standard deviations, which so many wrong correlations stay under."""
+    return math.sqrt(2 * math.log(trials)) + 1.2
+
+
+def _by_correlation(
+    versions: np.ndarray, carriers: np.ndarray, pattern: Pattern, width: int, leading: int
+) -> _Hit | None:
+    period, count = pattern.period // math.gcd(pattern.period, width), versions.shape[2]
+    if period < SHORTEST:
+        return None
+    size = min(_FFT, scipy.fft.next_fast_len(period + count))
+    versions = versions / (np.linalg.norm(versions, axis=2, keepdims=True) + 1e-30)
+    spectra = scipy.fft.fft(versions.astype(np.complex64), size).conj()
+    best, hit = _threshold(period * spectra[..., 0].size), None
+    for first in range(0, period, size - count):
+        values = pattern.values(first * width, (first + size) * width)[leading::width]
+        outline = (pattern.outline / pattern.outline.std())[values].astype(np.float32)
+        scores = abs(scipy.fft.ifft(spectra * scipy.fft.fft(outline)))
+        scores = scores[..., : min(size - count, period - first)]
+        if (peak := scores.max()) > best:
+            lag = int(np.argmax(scores.max((0, 1)) > 0.95 * peak))  # the first, if it repeats
+            phase, carrier = np.unravel_index(scores[..., lag].argmax(), scores.shape[:2])
+            best = peak
+            hit = _Hit(pattern, (first + lag) * width + leading, int(phase), carriers[carrier])
+        if best > _CERTAIN and not isinstance(pattern, Prbs):  # whose products are PRBS too
+            break
+    return hit
+
+
+def _by_state(
+    versions: np.ndarray, carriers: np.ndarray, pattern: Pattern, width: int, _: int
+) -> _Hit | None:
+    assert isinstance(pattern, Prbs)
+    best, hit = _threshold(pattern.period), None
+    for phase, carrier in itertools.product(*map(range, versions.shape[:2])):
+        sequence, score = pattern.found_in(versions[phase, carrier], width)
+        if score > best:
+            best, hit = score, _Hit(sequence, 0, phase, carriers[carrier])
+    return hit
+
+
+def _misfit(samples: np.ndarray, symbols: np.ndarray) -> np.ndarray:
+    """What a short linear channel leaves of each symbol's samples."""
+    matrix = np.column_stack([delayed(symbols, _LAGS), np.ones(len(symbols))])
+    return (abs(samples.T - matrix @ np.linalg.lstsq(matrix, samples.T)[0]) ** 2).mean(1)
+
+
+def _best_mapping(front: FrontEnd, found: list[Alignment], count: int) -> Alignment | None:
+    """The one that explains most of the samples. Of equals, the first."""
+    best, least = None, np.inf
+    for each in found:
+        symbols = each.sent.symbols(0, count)
+        each = _with_fine_carrier(front, each, symbols)
+        samples = _probe(front, each.time, each.carrier, count)
+        left = _misfit(samples, symbols).mean() / np.mean(abs(samples) ** 2)
+        # So many taps explain their share of any samples, and more of a short period's.
+        if left < min(0.98 * least, 1 - 3 * len(_LAGS) / min(each.sent.period, count)):
+            best, least = each, left
+    return best
+
+
+def _with_fine_carrier(front: FrontEnd, found: Alignment, symbols: np.ndarray) -> Alignment:
+    if not front.recording.is_complex:
+        return found
+    count = len(symbols)
+    products = _probe(front, found.time, found.carrier, count)[0] * symbols.conj()
+    offsets = np.linspace(-1, 1, 65) / count
+    scores = abs(np.exp(-2j * np.pi * offsets[:, None] * np.arange(count)) @ products)
+    return found._replace(carrier=found.carrier + offsets[scores.argmax()])
+
+
+def _at_onset(front: FrontEnd, found: Alignment, count: int) -> Alignment:
+    """Go back from a probe to the first symbol that fits. Silence or another signal may lead."""
+
+    def moved(start: Alignment, symbols: int, phases: int = 0) -> Alignment:
+        time = start.time + (symbols + phases / front.sps) * front.ratio
+        return Alignment(start.sent.later(symbols), time, start.carrier)
+
+    def match(start: Alignment) -> float:
+        samples = _probe(front, start.time, start.carrier, _WINDOW)[0]
+        symbols = start.sent.symbols(0, _WINDOW)
+        scale = np.linalg.norm(samples) * np.linalg.norm(symbols)
+        return abs(np.vdot(symbols, samples)) / (scale or 1)
+
+    windows = [moved(found, at) for at in range(0, max(count - _WINDOW, 0) + 1, _WINDOW)]
+    found = max(windows, key=match)
+    enough = match(found) / 2
+    while (room := int((found.time - front.first_time) / front.ratio) - 1) > 0:
+        back = min(room, _WINDOW)
+        earlier = max((moved(found, -back, phases) for phases in (0, -1, 1)), key=match)
+        if match(earlier) < enough:
+            break
+        found = earlier
+
+    samples = _probe(front, found.time, found.carrier, count)
+    explained = (abs(samples) ** 2).mean(0) - _misfit(samples, found.sent.symbols(0, count))
+    running = np.cumsum(explained[:_WINDOW] - explained.mean() / 4)
+    return moved(found, int(running.argmin()) + 1)

@@ -1,0 +1,81 @@
+"""All that is learned from the training symbols: the track along them, and the model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxeq import limits
+from jaxeq.captures.fitting import Features, Shape, Training, choose_model, fit_model
+from jaxeq.captures.front_end import FrontEnd, Track
+from jaxeq.captures.model import Model
+from jaxeq.captures.search import Alignment
+from jaxeq.captures.tracking import corrected, pull_on
+from jaxeq.checks import warn
+from jaxeq.link.constellation import points_of
+
+_FIRST = 512  # symbols, over which clock and carrier drift little
+_ROUNDS = 8
+_BY_HEART = 2048  # symbols in a period: 16 for each coefficient that a fit may have
+_QUIETEST = 1e-6  # of the samples' power
+_EMPTY_BAND = 3e-3  # of the noise's power
+
+
+class Trained(NamedTuple):
+    training: Training
+    track: Track
+    model: Model
+    features: Features
+
+    @property
+    def white_var(self) -> float:
+        """The mean E|n|² behind the whitening filter."""
+        _, errors = self.model.errors(self.training.samples, self.training.labels)
+        return float(np.mean(abs(errors[self.training.usable]) ** 2))
+
+
+def train_on(front: FrontEnd, start: Alignment, count: int) -> Trained:
+    """From the first `count` symbols, and no others."""
+    labels, points = start.sent.labels(0, count), points_of(start.sent.mapping.constellation)
+    longest = limits.TIME_DOMAIN_TAPS
+    if period := _short_period(labels, start.sent.period):
+        longest = min(longest, period // 4)
+        warn(
+            f"the pattern repeats every {period} symbols, so the fits could learn it by heart, and "
+            "real data may fare worse: send prbs15, or random symbols"
+        )
+
+    def settled(track: Track, shape: Shape, features: Features, floor: float) -> Trained:
+        """Fit the model and move the track in turn."""
+        for _ in range(_ROUNDS):
+            samples = _dithered(front.samples(track), floor)
+            training = Training(samples, labels[: track.count], points, longest)
+            found = Trained(training, track, fit_model(training, shape, features), features)
+            pull = pull_on(front, track, found.model, samples, training.labels)
+            track, gain = corrected(track, pull)
+            if not gain:
+                break
+        return found
+
+    track = front.levelled(Track.steady(start.time, front.ratio, start.carrier).over(0, count))
+    lengths = [_FIRST << i for i in range(10) if _FIRST << i < count]
+    for length in [*lengths, count]:
+        rough = settled(track.over(0, length), Shape(8, 16, 0), Features(), _QUIETEST)
+        track = rough.track
+
+    # Interpolating up leaves a band empty, which the whitening filter would spend itself on.
+    floor = max(_QUIETEST, _EMPTY_BAND * rough.white_var * (front.ratio < front.sps))
+    training = rough.training._replace(samples=_dithered(front.samples(track), floor))
+    return settled(track, *choose_model(training), floor)
+
+
+def _dithered(samples: np.ndarray, variance: float) -> np.ndarray:
+    """With a floor of white noise, under which no fit then looks."""
+    noise = np.random.default_rng(0).normal(0, variance**0.5, (len(samples), 2))
+    return samples + (noise @ [1, 1j] / 2**0.5 if np.iscomplexobj(samples) else noise[:, 0])
+
+
+def _short_period(labels: np.ndarray, stated: int) -> int | None:
+    """The period, if it is short. A file may hold many copies of a short pattern."""
+    periods = range(1, min(_BY_HEART, len(labels) - 64))
+    seen = next((n for n in periods if np.array_equal(labels[n:], labels[:-n])), None)
+    return seen or (stated if stated < min(_BY_HEART, len(labels)) else None)

@@ -1,0 +1,81 @@
+"""channel.json: the link that was fitted to a capture, as a sweep takes it."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxeq.checks import InputError, naming, numeric, scalar
+from jaxeq.files.text import read_versioned, write_versioned
+from jaxeq.link.channel import Channel
+from jaxeq.link.constellation import Constellation, modulation_name, points_of
+
+FORMAT, VERSION = "jaxeq-channel", 1
+FEATURES = ("curve", "levels", "noise_growth")
+
+
+class CapturedLink(NamedTuple):
+    channel: Channel
+    """In the capture's units, for points of unit energy."""
+    noise_var: float
+    constellation: Constellation
+    modulation: str | None
+    """Its name, if the points are those of one that a sweep knows."""
+    kept: tuple[str, ...]
+    """Those of FEATURES that the fit has."""
+
+    @property
+    def esn0_db(self) -> float:
+        """As a sweep counts it."""
+        is_complex = self.channel.is_complex or self.constellation.is_complex
+        energy = np.sum(abs(np.asarray(self.channel.taps)) ** 2)
+        return float(10 * np.log10(energy / self.noise_var / (2 - is_complex)))
+
+
+def is_captured_link(spec: object) -> bool:
+    return isinstance(spec, (str, os.PathLike)) and Path(spec).suffix.lower() == ".json"
+
+
+def as_json(values: object) -> list[Any]:
+    """A list of real numbers, or of pairs [real, imaginary]."""
+    array = np.asarray(values)
+    return (np.column_stack([array.real, array.imag]) if np.iscomplexobj(array) else array).tolist()
+
+
+def write_captured_link(path: Path, link: CapturedLink, **notes: object) -> None:
+    """`notes` are for people, and are not read again."""
+    colour = link.channel.noise_correlation
+    document = {
+        "sps": link.channel.sps,
+        "taps": as_json(link.channel.taps),
+        "noise_var": link.noise_var,
+        "noise_correlation": [1.0] if colour is None else as_json(colour),
+        "modulation": link.modulation,
+        "points": as_json(points_of(link.constellation)),
+        "kept": link.kept,
+    }
+    write_versioned(path, FORMAT, VERSION, document | notes)
+
+
+def read_captured_link(path: str | os.PathLike[str]) -> CapturedLink:
+    document = read_versioned(Path(path), FORMAT, VERSION)
+
+    def numbers(key: str) -> np.ndarray:
+        values = np.asarray(numeric(key, document.get(key)))
+        if values.ndim == 0 or values.shape[1:] not in ((), (2,)):
+            raise InputError(f"{key} must be a list of numbers, or of pairs [real, imaginary]")
+        return values @ [1, 1j] if values.ndim == 2 else values
+
+    with naming(path):
+        name, kept = document.get("modulation"), document.get("kept", [])
+        if not isinstance(kept, list) or any(feature not in FEATURES for feature in kept):
+            raise InputError(f"kept must be a list with any of {', '.join(FEATURES)}")
+        sps: Any = document.get("sps")
+        return CapturedLink(
+            Channel(numbers("taps"), sps=sps, noise_correlation=numbers("noise_correlation")),
+            scalar("noise_var", document.get("noise_var"), 1e-300, np.inf),
+            Constellation(numbers("points")),
+            None if name is None else modulation_name(name),
+            tuple(kept),
+        )
