@@ -144,6 +144,7 @@ def test_what_may_have_lost_samples_gets_a_warning(tmp_path):
         (timed[:900] + timed[:900], "jumps after sample 899"),
         ([*timed[:-1], "End of data"], "numbers end before line 1501"),
         ([*plain[:900], "", *plain[901:]], "line 901 is blank"),
+        (["v", *plain[:3], "NaN", *plain[4:]], "line 5, 'NaN', and all above it are skipped"),
     ):
         path.write_text("\n".join(lines))
         with pytest.warns(InputWarning, match=cause):

@@ -124,7 +124,9 @@ def _print_margins(results: "Results", grid: "Grid") -> None:
     levels = {each.label: each.capture.esn0_db for each in grid.channels if each.capture}
     target, lines = grid.stop_rule().target_ber or 1e-4, []
     for (channel, modulation, name), curve in curves_of(results).items():
-        if channel in levels and len(enough := curve["esn0_db"][curve["ber"] <= target]):
+        is_counted = curve["frames"] * curve["info_bits"] * target >= 5
+        enough = curve["esn0_db"][is_counted & (curve["ber"] <= target)]
+        if channel in levels and len(enough):
             lines.append(
                 f"{name} on {channel}, {modulation}: a BER under {target:g} at an Es/N0 of "
                 f"{enough.min():.1f} dB, which leaves a margin of "

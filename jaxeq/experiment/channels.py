@@ -28,6 +28,7 @@ from jaxeq.link.taps import PRESETS, tidy_taps, unit_energy
 from jaxeq.link.transfer import LOST, pulse_of, response_at
 
 _LISTED_TAPS = 64  # more make no label
+_FIRST_LOOK_SECONDS = 60
 _FADING = {"rayleigh": Rayleigh, "jakes": Jakes, "watterson": Watterson}
 
 
@@ -78,7 +79,9 @@ def defaults_of_captures(e: Experiment) -> dict[str, Any]:
         return {}
     links = map(read_captured_link, specs)
     modulations = dict.fromkeys(link.modulation or link.constellation for link in links)
-    return {"modulation": list(modulations), "esn0": AUTO, "receivers": ("dfe", "shortened")}
+    usual = {"modulation": list(modulations), "esn0": AUTO, "receivers": ("dfe", "shortened")}
+    ends = e.ebn0, e.esn0, e.frames, e.max_frames, e.min_frame_errors, e.target_ber
+    return usual if any(ends) else usual | {"time": _FIRST_LOOK_SECONDS}
 
 
 def make_channel(

@@ -28,7 +28,8 @@ _BATCH = 2**15  # lines
 _WIDEST = 64  # columns. A longer line is a row of samples
 _STRAY = 8  # lines of numbers above a line of text, that may still belong to a header
 _UNITS = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12}
-_MINUS = str.maketrans("\u2212\u2013", "--", '"()')
+_HOLE = re.compile(r"(?i)[-+]?(nan|inf(inity)?|∞|n/a|#[A-Z/0]+[!?]?)")
+_MINUS = str.maketrans("\u2212\u2013", "--", '"')
 
 
 class Columns(NamedTuple):
@@ -65,7 +66,8 @@ def read_columns(path: Path, stack: contextlib.ExitStack) -> Columns:
     with path.open("rb") as file:
         encoding = encoding_of(file.read(4))
         file.seek(0)
-        lines = _lines(io.TextIOWrapper(file, encoding, errors="replace"))
+        blanks: list[int] = []
+        lines = _lines(io.TextIOWrapper(file, encoding, errors="replace"), blanks)
         top = list(itertools.islice(lines, _TOP))
         if not top:
             raise InputError("it holds no numbers")
@@ -81,6 +83,9 @@ def read_columns(path: Path, stack: contextlib.ExitStack) -> Columns:
             copy.write(values.tobytes())
             length += len(values)
 
+    blanks = [number for number in blanks if number > top[first][0]]
+    if 0 < len(blanks) < _STRAY:  # more would be the file's style
+        warn(f"line {blanks[0]} is blank, and is skipped: a value may be missing there")
     width, size = len(form.numeric), np.dtype(dtype).itemsize
 
     def piece(start: int, stop: int) -> np.ndarray:
@@ -102,19 +107,21 @@ def _headers(above: list[str], form: _Form) -> list[str]:
     return [" ".join(row[i] for row in words).strip() for i in range(len(form.numeric))]
 
 
-def _lines(file: IO[str]) -> Iterator[tuple[int, str]]:
-    """The numbered lines that hold something. A row of samples or of bits becomes a column."""
-    blanks: list[int] = []
-    count = last = 0
+def _lines(file: IO[str], blanks: list[int]) -> Iterator[tuple[int, str]]:
+    """The numbered lines that hold something. A row of samples or of bits becomes a column.
+
+    `blanks` gains the numbers of the first blank lines between them.
+    """
+    last = 0
     for number, line in enumerate(iter(lambda: file.readline(limits.MATRIX_BYTES), ""), 1):
         if len(line) == limits.MATRIX_BYTES:
             raise InputError(f"line {number} is over {len(line) // 2**20} MiB: save a column")
         line = (line if line.isascii() and "\x1a" not in line else visible(line)).rstrip()
         if not line.strip(' \t,;"'):
             continue
-        if number == last + 2 and count > _TOP // 10 and len(blanks) < 4:
+        if number > last + 1 and len(blanks) < _TOP:
             blanks.append(number - 1)
-        last, count = number, count + 1
+        last = number
         if len(line) < 16:
             yield number, line
         elif re.fullmatch("[01]+", line):
@@ -123,8 +130,6 @@ def _lines(file: IO[str]) -> Iterator[tuple[int, str]]:
             yield from ((number, cell) for cell in cells)
         else:
             yield number, line
-    if 0 < len(blanks) < 4:  # more would be the file's style
-        warn(f"line {blanks[0]} is blank, and is skipped: a value may be missing there")
 
 
 def _row_of_samples(line: str) -> list[str]:
@@ -152,7 +157,7 @@ def _separator_of(lines: list[str]) -> str | None:
 
 def _cells(line: str, separator: str | None) -> list[str]:
     if separator is None:
-        return line.split()
+        return [cell.strip('"') for cell in line.split()]
     if '"' not in line:
         return [cell.strip() for cell in line.split(separator)]
     return [cell.strip() for cell in next(csv.reader([line], delimiter=separator))]
@@ -167,8 +172,9 @@ def _form_of(lines: list[str]) -> _Form:
     separator = _separator_of(lines)
     ((numeric, _),) = collections.Counter(_numeric(x, separator) for x in lines).most_common(1)
     if not numeric:
+        text = next(line for line in lines if not _numeric(line, separator))
         raise InputError(
-            f"it has no columns of numbers: a line reads {lines[0][:40]!r}. Export plain numbers, "
+            f"it has no columns of numbers: a line reads {text[:40]!r}. Export plain numbers, "
             "without units"
         )
     return _Form(separator, numeric)
@@ -187,7 +193,13 @@ def _first_row(top: list[tuple[int, str]], form: _Form) -> int:
     usually_filled = sum(map(bool, _cells(top[len(top) * 3 // 4][1], form.separator)))
     flags = [is_row(line) for _, line in top]
     needed = min(_STRAY, max(len(top) // 2, 1))
-    return next((i for i in range(len(top)) if all(flags[i : i + needed])), 0)
+    first = next((i for i in range(len(top)) if all(flags[i : i + needed])), int(np.argmax(flags)))
+    if first:
+        number, line = top[first - 1]
+        is_hole = any(map(_HOLE.fullmatch, _cells(line, form.separator)))
+        if is_hole or any(flags[max(first - needed, 0) : first]):
+            warn(f"line {number}, {line[:40]!r}, and all above it are skipped as a header")
+    return first
 
 
 def _parsed(rows: Iterable[tuple[int, str]], form: _Form, dtype: type) -> Iterator[np.ndarray]:
@@ -228,7 +240,7 @@ def _at_once(lines: list[str], form: _Form, dtype: type) -> np.ndarray | None:
         if form.separator == ","
         else text.translate(_MINUS).replace(",", ".")
     )
-    text = text.replace("i", "j") if dtype is complex else text
+    text = re.sub("[()]", "", text).replace("i", "j") if dtype is complex else text
     try:
         values: np.ndarray = np.loadtxt(
             text.split("\n"), dtype, None, form.separator, usecols=form.numeric, ndmin=2
