@@ -9,6 +9,7 @@ from .codes.convolutional import ConvolutionalCode as ConvolutionalCode
 from .codes.ldpc import LDPCCode as LDPCCode
 from .codes.punctured import Punctured as Punctured
 from .codes.regular import regular_parity_check as regular_parity_check
+from .codes.standard import standard_code as standard_code
 from .equalizers.equalizer import Equalizer as Equalizer
 from .experiment.params import load_receiver as load_receiver
 from .experiment.saving import save_receiver as save_receiver

@@ -14,6 +14,7 @@ from jaxeq.codes.generators import octal_words
 from jaxeq.codes.ldpc import LDPCCode
 from jaxeq.codes.punctured import Punctured
 from jaxeq.codes.regular import regular_parity_check
+from jaxeq.codes.standard import standard_code
 from jaxeq.experiment.notation import Spelled, names_a_file, parse_code
 from jaxeq.files.parity_check import CodeFile, read_code_file
 from jaxeq.link.constellation import Constellation, as_constellation
@@ -54,6 +55,8 @@ def make_code(
             raise InputError("termination goes with generators, such as 23,35: leave it out")
         case "ldpc", (*sizes, seed):
             code = LDPCCode(regular_parity_check(*sizes, seed=seed), iterations=decoder_iterations)
+        case "standard", (name,):
+            code = standard_code(name, iterations=decoder_iterations)
         case "file", (contents,):
             code = contents.code(decoder_iterations)
         case "own", (code,):

@@ -12,6 +12,7 @@ import numpy as np
 from jaxeq import limits
 from jaxeq.checks import InputError, one_of, scalar
 from jaxeq.codes.generators import octal_words
+from jaxeq.codes.standard_names import STANDARDS, lifting_of
 from jaxeq.files.table import parse_number
 from jaxeq.files.text import split_name
 from jaxeq.link.taps import PRESETS, tidy_taps
@@ -40,8 +41,8 @@ def names_a_file(spec: object) -> bool:
     """Whether a channel or code is a path, as opposed to a name or a list of numbers."""
     if not isinstance(spec, str):
         return isinstance(spec, os.PathLike)
-    prefixes = tuple(f"{family}:" for family in (*_FAMILIES, "rsc", "ldpc"))
-    if spec in (*PRESETS, "none") or spec.startswith(prefixes) or _FEATURE.search(spec):
+    prefixes = tuple(f"{family}:" for family in (*_FAMILIES, *STANDARDS, "rsc", "ldpc"))
+    if spec in (*PRESETS, "none") or spec.lower().startswith(prefixes) or _FEATURE.search(spec):
         return False
     if all(not word or parse_number(word) is not None for word in _words(spec.replace(";", ","))):
         return False
@@ -114,6 +115,9 @@ def parse_channel(text: str) -> Spelled:
 def parse_code(text: str) -> Spelled:
     if text == "none":
         return Spelled("none")
+    if text.lower().startswith(STANDARDS):
+        lifting_of(text)  # refuses what no standard has
+        return Spelled("standard", (text,))
     if text.startswith("ldpc"):
         match = re.fullmatch(r"ldpc:(\d{1,9}),(\d{1,9}),(\d{1,9})(?:,(\d{1,10}))?", text)
         if not match:
@@ -123,7 +127,8 @@ def parse_code(text: str) -> Spelled:
         words = octal_words(text.removeprefix("rsc:"))
         return Spelled("convolutional", (words, text.startswith("rsc:")))
     raise InputError(
-        f"unknown code {text!r}: use 23,35 or rsc:23,33, ldpc:4096,3,6, none or a file"
+        f"unknown code {text!r}: use 23,35 or rsc:23,33, ldpc:4096,3,6, 5g:512,1024, "
+        "wifi:648,1/2, none or a file"
     )
 
 

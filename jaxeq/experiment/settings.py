@@ -119,8 +119,8 @@ class Experiment:
     )
     code: Any = _setting(
         LINK, values.code, Flag.TEXT, "CODE",
-        "octal generators; rsc:23,33, feedback first; ldpc:4096,3,6; a file with a parity-check "
-        "matrix; or none",
+        "octal generators; rsc:23,33, feedback first; ldpc:4096,3,6; 5g:K,N; wifi:648,1/2; a file "
+        "with a parity-check matrix; or none",
         usual="23,35", share=Share.CONTENT,
     )
     termination: str | None = _setting(

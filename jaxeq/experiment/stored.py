@@ -57,7 +57,9 @@ def _coded_bits(record: dict[str, Any], folder: Path) -> int | None:
     name, pattern = record["code"], record["puncture"]
     if code := spelled_code(record):
         return code.n
-    if match := re.match(r"ldpc:(\d+),", name):  # building it could take seconds
+    if match := re.match(
+        r"(?i)(?:ldpc:|wifi:|5g:\d+,)(\d+)", name
+    ):  # building it could take seconds
         return int(np.resize([bit == "1" for bit in pattern or "1"], int(match[1])).sum())
     places = (folder.resolve(), *folder.resolve().parents, Path()) if names_a_file(name) else ()
     for place in places:

@@ -1,0 +1,54 @@
+"""The LDPC codes of 5G NR and of Wi-Fi."""
+
+import importlib.resources
+
+import numpy as np
+import scipy.sparse
+
+from jaxeq.codes.code import Code
+from jaxeq.codes.ldpc import LDPCCode
+from jaxeq.codes.punctured import Punctured
+from jaxeq.codes.standard_names import Lifting, lifting_of
+
+_CORE = 4  # block rows of a 5G graph that are always needed. Each later one has a bit of its own
+
+
+def standard_code(name: str, *, iterations: int = 20) -> Code:
+    """The LDPC code of a standard: "5g:K,N" (TS 38.212) or "wifi:N,RATE" (802.11n).
+
+    A 5G code is one code block of K bits, any CRC included, matched to N bits with redundancy
+    version 0. It has no bit interleaver, since a link has its own. `iterations` are the decoder's.
+    """
+    lifting = lifting_of(name)
+    z, k, n, unsent = lifting[2:]
+    matrix = _lifted(lifting)
+    checks, bits = matrix.shape
+    matrix = matrix[:, np.r_[:k, bits - checks : bits]]  # filler bits are zeros, and never sent
+
+    # A parity bit beyond the core that is not sent tells nothing, and nor does its check.
+    checks = min(checks, max(n + unsent - k, _CORE * z))
+    matrix = matrix[:checks, : k + checks]
+    buffer = k + checks - unsent
+    if (repeated := n - buffer) > 0:  # each copy is a bit with a check of its own
+        copies = np.arange(repeated)
+        originals = np.ones(repeated, np.int8), (copies, unsent + copies % buffer)
+        again = scipy.sparse.csr_array(originals, (repeated, k + checks))
+        identity = scipy.sparse.eye_array(repeated, dtype=np.int8)
+        matrix = scipy.sparse.block_array([[matrix, None], [again, identity]], format="csr")
+    code = LDPCCode(matrix, iterations=iterations)
+    return code if code.n == n else Punctured(code, ("0" * unsent + "1" * n).ljust(code.n, "0"))
+
+
+def _lifted(lifting: Lifting) -> scipy.sparse.csr_array:
+    text = (
+        importlib.resources.files("jaxeq.codes").joinpath("standard_shifts.txt").read_text("utf-8")
+    )
+    lines = text.split(f"[{lifting.graph}]\n")[1].split("\n\n")[0].splitlines()
+    blocks = [
+        (row, int(column), int(shifts.split(",")[lifting.set_index]))
+        for row, line in enumerate(lines)
+        for column, shifts in (block.split(":") for block in line.split())
+    ]
+    (row, column, shift), z = np.array(blocks).T[:, :, None], lifting.z
+    rows, columns = row * z + np.arange(z), column * z + (np.arange(z) + shift) % z
+    return scipy.sparse.csr_array((np.ones(rows.size, np.int8), (rows.ravel(), columns.ravel())))
