@@ -136,7 +136,9 @@ def shortened() -> None:
 
 
 def ldpc() -> None:
-    problem = Problem(jaxeq.LDPCCode(jaxeq.regular_parity_check(4096)), "bp-ep-pga", 6.0)
+    problem = Problem(
+        jaxeq.LDPCCode(jaxeq.regular_parity_check(4096), iterations=20), "bp-ep-pga", 6.0
+    )
     race(problem.in_damping() | problem.in_rho())
 
 

@@ -7,13 +7,14 @@ import jaxeq
 from jaxeq.experiment.grid import Grid
 from jaxeq.frames.decoding import Job
 
-_LDPC = {"code": "ldpc:4096,3,6", "iterations": 11}
+_AFRESH = {"iterations": 11, "decoder_iterations": 20}
+_LDPC = {"code": "ldpc:4096,3,6", **_AFRESH}
 _SHORT = {"info_bits": 1024, "iterations": 15}
 _COMPLEX = "0.3,0.55+0.1j,0.6,0.4-0.2j,0.15"
 LINKS: dict[str, dict[str, Any]] = {
     "headline": {},
     "uncoded": {"code": "none", "info_bits": 1024},
-    "4-PAM": {"modulation": "4pam", "code": "ldpc:4000,3,20", "iterations": 11},
+    "4-PAM": {"modulation": "4pam", "code": "ldpc:4000,3,20", **_AFRESH},
     "64-QAM": {"channels": "1,2,3,2,1", "modulation": "64qam", **_LDPC},
     "complex 16-QAM": {"channels": _COMPLEX, "modulation": "16qam", **_LDPC},
     "complex QPSK": {"channels": _COMPLEX, "modulation": "qpsk", **_SHORT},

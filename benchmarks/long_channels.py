@@ -111,7 +111,7 @@ def loss() -> None:
 def others() -> None:
     """On links that had no part in that."""
     dense = {"channels": random_taps(20), "modulation": "256qam", "iterations": 11}
-    dense["code"] = "ldpc:4000,3,20"
+    dense |= {"code": "ldpc:4000,3,20", "decoder_iterations": 20}
     print_losses(
         [
             ("8-PSK", "bp-ep-pga", LINKS["8-PSK"], 2.5, 1e-2, 512),

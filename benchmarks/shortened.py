@@ -80,6 +80,7 @@ def unseen() -> None:
         taps = random.normal(size=random.integers(4, 10))
         taps = taps + 1j * random.normal(size=len(taps)) if modulation == "qpsk" else taps
         link = {"channels": taps, "modulation": modulation, "code": code, "iterations": 15}
+        link["decoder_iterations"] = 20
         jobs = [job_on("headline", receiver, **link) for receiver in PAIR]
         ebn0 = next(x for x in np.arange(0, 40, 0.5) if measure(jobs[1], x, 16)[0].mean() < 0.03)
         rows.append((f"{len(taps)} taps, {modulation}, {code}", *compared(jobs, ebn0, 192)))

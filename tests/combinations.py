@@ -36,9 +36,9 @@ def receiver_of(name):
     return Own() if name == "own" else name
 
 
-def ldpc(k):
+def ldpc(k, iterations=10):
     checks = HAMMING if k < 48 else jaxeq.regular_parity_check(2 * k)
-    return jaxeq.LDPCCode(checks, iterations=10)
+    return jaxeq.LDPCCode(checks, iterations=iterations)
 
 
 # Each takes the number of information bits.
@@ -49,6 +49,7 @@ CODES = {
     "recursive": lambda k: jaxeq.ConvolutionalCode("7,5", k, recursive=True),
     "punctured": lambda k: jaxeq.Punctured(jaxeq.ConvolutionalCode("5,7", k), "11/10"),
     "ldpc": ldpc,
+    "kept ldpc": lambda k: ldpc(k, None),
     "uncoded": lambda k: jaxeq.Uncoded(2 * k),
 }
 # For so many bits a symbol. A tiny frame may be shorter than the channel; a long one has windows.

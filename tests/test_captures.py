@@ -14,6 +14,7 @@ from helpers import DATA, csv_rows, long, run
 import jaxeq
 from jaxeq import InputError
 from jaxeq.captures.baselines import train_baseline
+from jaxeq.captures.doubts import check_training
 from jaxeq.captures.findings import findings_of, link_of
 from jaxeq.captures.inputs import open_inputs
 from jaxeq.captures.ledger import Ledger, burst_interval
@@ -84,6 +85,19 @@ def test_the_symbols_are_found_behind_a_closed_eye_and_silence(name):
     assert -3 < lags[2] < 40, "training starts with the signal"
     matches = [abs(np.corrcoef(found, symbols[500 + lag :][:2000])[0, 1]) for lag in lags]
     assert max(matches) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("bias", [0.5, 2])
+def test_the_square_of_a_two_level_prbs_is_not_taken_for_four_levels(bias):
+    field = labs.capture(2.0 * labs.prbs(15, 14, 6000) - 1, "gaussian", 25, sps=2)
+    assert located((field / 2 + 1 + bias) ** 2, "prbs15", 2)[1].sent.mapping.modulation == "bpsk"
+
+
+def test_distortion_that_a_prbs_turns_into_an_echo_gets_a_warning():
+    symbols = 2.0 * labs.prbs(15, 14, 6000) - 1
+    samples = labs.capture(symbols + 0.3 * symbols * np.roll(symbols, 1), "nyquist", 15)
+    with pytest.warns(InputWarning, match="an echo -14 symbols from its peak"):
+        check_training(trained_on(samples, "prbs15", count=1000)[0], np.zeros(1))
 
 
 def test_a_linear_link_is_measured_and_nothing_is_invented():
@@ -157,7 +171,7 @@ def test_a_short_pattern_gets_a_warning_even_if_the_file_repeats_it():
         (labs.capture(TWO), TWO[:50], {}, "only 50 values"),
         (labs.capture(TWO), SIXTEEN, {}, "symbols are complex, but the samples are real"),
         (labs.capture(FOUR), FOUR, {"modulation": "8pam"}, "leave the modulation out"),
-        (labs.capture(TWO), "prbs13", {}, "choose from prbs7|Choose from prbs7"),
+        (labs.capture(TWO), "prbs13", {}, "not among prbs7.*in a file"),
         (np.append(labs.capture(TWO), np.nan), TWO, {}, "NaN .* at sample 9000"),
         (np.ones(9000), TWO, {}, "all its samples are the same"),
         (labs.capture(TWO), TWO, {"sps": 0.5}, "sps must lie in"),
@@ -239,6 +253,9 @@ def test_version_1_of_channel_json_opens(tmp_path):
         document["capture"]["esn0_db"], abs=0.01
     )
     assert Grid(jaxeq.Experiment(channels=path)).experiment.modulation == (link.constellation,)
+    (tmp_path / "c.json").write_text(json.dumps(document | {"modulation": "bpsk"}))
+    both = Grid(jaxeq.Experiment(channels=[path, tmp_path / "c.json"])).curves(["dfe"])
+    assert [curve.labels["modulation"] for curve in both] == ["custom-1", "bpsk"]
     for change, cause in (
         ({"version": 2}, "upgrade"),
         ({"taps": "x"}, "taps must be"),

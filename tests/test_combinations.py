@@ -35,7 +35,7 @@ PARTS = 16  # into which the triples are cut, so that the workers can share them
 KINDS = OPTIONS | {
     "receiver": ("bp-ep-pga", "shortened", "map", "awgn", "ksep", "dfe", "own"),
     "modulation": ("bpsk", "4pam", "8psk", "16qam"),
-    "code": ("tail-biting", "punctured", "ldpc", "uncoded"),
+    "code": ("tail-biting", "punctured", "kept ldpc", "uncoded"),
 }
 triples = functools.cache(lambda: covering(3, KINDS))
 

@@ -1,5 +1,6 @@
 """EXIT analysis: how much information the equalizer and the decoder pass each other."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -69,7 +70,8 @@ def exit_chart(
     source = Source(
         channel, seed, Stream.ANALYSIS, csi_error, needs_flat_channel(receiver.equalizer)
     )
-    loop = source.loop_of(receiver)
+    # The decoder's curve is that of a fresh start, and the trajectory must follow it.
+    loop = dataclasses.replace(source.loop_of(receiver), rounds=None)
     needed = loop.frame_bytes(traces=2)
     lanes = min(frames, choose_lanes(needed))
     check_memory(needed, lanes)

@@ -31,7 +31,13 @@ class Measurement(NamedTuple):
     """Information bits a second."""
 
 
-_QAM64 = {"channels": "1,2,3,2,1", "modulation": "64qam", "code": "ldpc:4096,3,6", "iterations": 11}
+_QAM64 = {
+    "channels": "1,2,3,2,1",
+    "modulation": "64qam",
+    "code": "ldpc:4096,3,6",
+    "iterations": 11,
+    "decoder_iterations": 20,
+}
 YARDSTICKS = (
     Yardstick("Proakis C, bp-ep-pga, 4 dB", {"receivers": "bp-ep-pga", "ebn0": 4}, 0.121, 0.005),
     Yardstick("Proakis C, map, 3 dB", {"receivers": "map", "ebn0": 3}, 0.321, 0.002),

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxeq import limits
 from jaxeq.captures.blocks import STRETCH
+from jaxeq.captures.doubts import check_training
 from jaxeq.captures.findings import described, findings_of, link_of
 from jaxeq.captures.front_end import TIME, FrontEnd
 from jaxeq.captures.inputs import Inputs, open_inputs
@@ -33,7 +34,6 @@ from jaxeq.results.folder import locked
 from jaxeq.runtime.progress import Progress
 
 _FEWEST = 200  # symbols that are worth counting
-_WORST_BER, _LOST_BIT = 0.3, 0.42  # on the training symbols: of all bits, and of one place
 _SHOWN = 4  # stretches in the histograms
 _log = logging.getLogger("jaxeq")
 
@@ -113,7 +113,7 @@ def equalize_capture(
             link = link_of(trained, start.sent)
             findings = findings_of(front, trained, start.sent, link)
             receivers = Receivers(front, trained, size, with_map)
-            _check_training(receivers.training_ber)
+            check_training(trained, receivers.training_ber)
             _tell(described(findings, trained, start.sent) | receivers.described())
             ledger = Ledger(receivers.bits_per_symbol, receivers.training_ber.mean(), folder, stack)
             shown = _count(receivers, start, ledger, progress)
@@ -171,7 +171,7 @@ def _aligned(inputs: Inputs, train: int) -> Alignment:
     if (start := locate(front, inputs.patterns, inputs.mappings, train)) is None:
         hints = [
             "that they belong to this capture",
-            f"that it has {front.ratio:g} samples a symbol",
+            f"that sps is {front.ratio:g}, or give baud",
         ]
         pattern = inputs.patterns[0]
         if (
@@ -187,20 +187,6 @@ def _aligned(inputs: Inputs, train: int) -> Alignment:
         )
     check_length(start.time)
     return start
-
-
-def _check_training(ber: np.ndarray) -> None:
-    if ber.mean() > _WORST_BER:
-        raise InputError(
-            "the sent symbols were found, but even those of the training cannot be told from the "
-            "samples: the link is too noisy, or the symbols or the clock fit only in part. Check "
-            "sps and the modulation, or train on fewer symbols"
-        )
-    if ber.max() > _LOST_BIT:
-        warn(
-            f"bit {ber.argmax() + 1} of each symbol is lost even in training: either the link is "
-            "far too noisy for it, or it was not sent as the pattern says"
-        )
 
 
 def _count(receivers: Receivers, start: Alignment, ledger: Ledger, is_shown: bool) -> list[Stretch]:
@@ -228,7 +214,7 @@ def _is_complete(ledger: Ledger, front: FrontEnd, start: Alignment, train: int) 
             "the sent symbols stop fitting it where the training ends, or before: train on fewer "
             "symbols, and check that it has no gap"
         )
-    if ledger.seen - ledger.symbols < 4 * _FEWEST and not ledger.is_lost:
+    if ledger.symbols == ledger.seen:
         return True
     if _ends_near(start.sent, last):
         _log.info("The signal ends with the pattern, and what follows is not counted.")

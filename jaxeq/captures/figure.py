@@ -23,11 +23,11 @@ def plot_capture(
     figure = new_figure(12, 9)
     axes = figure.subplot_mosaic("psc;bal;eee")
     gain = np.exp(trained.track.values[LOG_GAIN].mean())
-    _draw_pulse(axes["p"], link, trained.model.lead)
+    _draw_pulse(axes["p"], link)
     _draw_bends(axes["s"], axes["c"], trained, np.asarray(link.channel.taps) / gain, link)
     peak = abs(np.asarray(link.channel.taps)).argmax() % link.channel.sps
     before = np.concatenate([each.samples[peak :: link.channel.sps] for each in shown])
-    _draw_values(axes["b"], before, "Before: at the pulse's peak")
+    _draw_values(axes["b"], before, "Before: at the largest tap")
     _draw_values(axes["a"], np.concatenate([x.sliced for x in shown]), "After: at the DFE's slicer")
     llr = np.concatenate([each.llr["shortened"] for each in shown])
     edge = np.quantile(abs(llr), 0.99 if len(trained.model.points) == 2 else 0.6) * 1.2
@@ -40,10 +40,16 @@ def plot_capture(
     return figure
 
 
-def _draw_pulse(axes: Axes, link: CapturedLink, lead: int) -> None:
+def _draw_pulse(axes: Axes, link: CapturedLink) -> None:
     taps = np.asarray(link.channel.taps)
     taps, what = (abs(taps), "|tap|") if np.iscomplexobj(taps) else (taps, "tap")
-    axes.plot(np.arange(len(taps)) / link.channel.sps - lead, taps, ".-", color=COLOURS[4], lw=0.8)
+    axes.plot(
+        (np.arange(len(taps)) - abs(taps).argmax()) / link.channel.sps,
+        taps,
+        ".-",
+        color=COLOURS[4],
+        lw=0.8,
+    )
     axes.axhline(0, color="black", linewidth=0.4)
     axes.set(title="The pulse", xlabel="delay (symbols)", ylabel=f"{what}, in the capture's units")
 

@@ -72,7 +72,9 @@ def described(found: dict[str, Any], trained: Trained, sent: Sent) -> dict[str, 
     """A line for each subject."""
     model, kept = trained.model, trained.features.names
     which = (
-        f"value {found['first_value']} of the pattern" if "first_value" in found else "the first"
+        f"value {found['first_value']} of the pattern"
+        if "first_value" in found
+        else "the first symbol"
     )
     offset = complex(*found["offset"]) if "carrier" in found else found["offset"]
     if "carrier" in found:
@@ -81,7 +83,7 @@ def described(found: dict[str, Any], trained: Trained, sent: Sent) -> dict[str, 
         turn = f"polarity {'normal' if found['polarity'] > 0 else 'inverted'}"
     return {
         "symbols": f"{sent.mapping.modulation}, from {sent.mapping.words}",
-        "timing": f"{which} peaks at sample {found['first_sample']:g}; "
+        "timing": f"{which} has its largest tap at sample {found['first_sample']:g}; "
         f"{found['clock_ppm']:+g} ppm more samples a symbol",
         "level": f"rms {found['gain']:.3g}, offset {offset:.3g}, {turn}",
         "model": f"a pulse of {model.span} symbols at {model.sps} sample{'s' * (model.sps > 1)} "

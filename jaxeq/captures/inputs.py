@@ -9,7 +9,7 @@ from jaxeq import limits
 from jaxeq.captures.front_end import FrontEnd
 from jaxeq.captures.prbs import PRBS, Prbs
 from jaxeq.captures.sent import Mapping, Pattern, listed_pattern, mappings_of, named_points
-from jaxeq.checks import InputError, naming, one_of, scalar
+from jaxeq.checks import InputError, naming, scalar
 from jaxeq.files.capture import Opened, Signal, open_signal
 from jaxeq.files.recording import Recording
 from jaxeq.link.constellation import Constellation
@@ -40,7 +40,9 @@ def open_inputs(
     is_iq = modulation is not None and named_points(modulation)[1].is_complex
     patterns: list[Pattern]
     if isinstance(sent, str) and re.fullmatch(r"(?i)prbs\W?\w*", sent) and not os.path.exists(sent):
-        prbs = Prbs(*PRBS[one_of("pattern", re.sub("[-_ ]", "", sent.lower()), PRBS)])
+        if (key := re.sub("[-_ ]", "", sent.lower())) not in PRBS:
+            raise InputError(f"{sent} is not among {', '.join(PRBS)}: give its symbols in a file")
+        prbs = Prbs(*PRBS[key])
         patterns, about = [prbs, prbs.reversed()], f"{prbs.period} bits"
     else:
         with naming(sent_name):
@@ -87,7 +89,10 @@ def _ratio(recording: Recording, sps: float | None, baud: float | None) -> float
     if sps is not None:
         raise InputError("give either sps or baud, not both")
     if not recording.rate:
-        raise InputError("it has no time column and no sample rate, so baud says nothing: give sps")
+        raise InputError(
+            "baud needs a time column, or the rate in a WAV or SigMF header, and it has "
+            "no time column. Give sps, which is the sample rate over the baud"
+        )
     ratio = recording.rate / scalar("baud", baud, 1e-3, 1e15)
     if not 0.999 <= ratio < limits.CAPTURE_SPS:
         raise InputError(

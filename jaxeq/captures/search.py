@@ -156,21 +156,37 @@ def _by_state(
 
 
 def _misfit(samples: np.ndarray, symbols: np.ndarray) -> np.ndarray:
-    """What a short linear channel leaves of each symbol's samples."""
-    matrix = np.column_stack([delayed(symbols, _LAGS), np.ones(len(symbols))])
-    return (abs(samples.T - matrix @ np.linalg.lstsq(matrix, samples.T)[0]) ** 2).mean(1)
+    """What a short channel and a static curve leave of each symbol's samples.
+
+    Products of a PRBS are that PRBS at other delays, so without the curve, the square of two levels
+    would pass for the second bit of four.
+    """
+    linear = np.column_stack([delayed(symbols, _LAGS), np.ones(len(symbols))])
+
+    def left(phase: np.ndarray) -> np.ndarray:
+        weights = np.linalg.lstsq(linear, phase)[0]
+        for _ in range(2):
+            level = linear[:, :-1] @ weights[: len(_LAGS)]
+            matrix = np.column_stack([linear, abs(level) ** 2, level * abs(level) ** 2])
+            weights = np.linalg.lstsq(matrix, phase)[0]
+        return abs(phase - matrix @ weights) ** 2
+
+    return np.mean([left(phase) for phase in samples], 0)
 
 
 def _best_mapping(front: FrontEnd, found: list[Alignment], count: int) -> Alignment | None:
-    """The one that explains most of the samples. Of equals, the first."""
+    """The one that explains most of the samples; of near equals, the first with fewest bits."""
     best, least = None, np.inf
-    for each in found:
+    for each in sorted(found, key=lambda each: each.sent.mapping.width):
+        is_wider = best is not None and each.sent.mapping.width > best.sent.mapping.width
         symbols = each.sent.symbols(0, count)
         each = _with_fine_carrier(front, each, symbols)
         samples = _probe(front, each.time, each.carrier, count)
         left = _misfit(samples, symbols).mean() / np.mean(abs(samples) ** 2)
         # So many taps explain their share of any samples, and more of a short period's.
-        if left < min(0.98 * least, 1 - 3 * len(_LAGS) / min(each.sent.period, count)):
+        if left < min(
+            (0.8 if is_wider else 0.98) * least, 1 - 3 * len(_LAGS) / min(each.sent.period, count)
+        ):
             best, least = each, left
     return best
 
@@ -203,7 +219,7 @@ def _at_onset(front: FrontEnd, found: Alignment, count: int) -> Alignment:
     enough = match(found) / 2
     while (room := int((found.time - front.first_time) / front.ratio) - 1) > 0:
         back = min(room, _WINDOW)
-        earlier = max((moved(found, -back, phases) for phases in (0, -1, 1)), key=match)
+        earlier = max((moved(found, -back, phases) for phases in (0, -1, 1, -2, 2)), key=match)
         if match(earlier) < enough:
             break
         found = earlier

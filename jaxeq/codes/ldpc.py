@@ -3,7 +3,7 @@
 import itertools
 import math
 import operator
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -22,27 +22,42 @@ from jaxeq.numerics.arrays import AnyArray, add, count_rows, parts, product, row
 from jaxeq.numerics.tracing import compiled
 
 Matrix: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
+ROUNDS = 20
 _SURE_LLR = 35.0  # beyond this, a bit is certain whatever one check says
 _LARGEST_LLR = 80.0  # whose odds float32 can hold
 _FACTORS = 4  # odds that can be multiplied without overflow
 
 
+class Kept(NamedTuple):
+    """What a decoder carries from one pass of a receiver to the next."""
+
+    messages: Float[Array, "row_weight checks lanes"]
+    """The odds that each check gives each of its bits."""
+    llr: Float[Array, "n lanes"]
+    """Their sum at each bit."""
+
+
 class LDPCCode(Code):
     """The code of a dense or SciPy-sparse parity-check matrix, shaped (checks, bits).
 
-    The matrix may be rank deficient. Each decoding starts afresh and runs `iterations` rounds.
+    The matrix may be rank deficient. `decode` starts afresh and runs `iterations` rounds, by
+    default 20. So does each pass of a `Receiver` if you give `iterations`. If you do not, it keeps
+    the messages from one pass to the next and runs only a few rounds in each, which is faster.
     """
 
     k: int = eqx.field(static=True)
     n: int = eqx.field(static=True)
     iterations: int = eqx.field(static=True)
+    _is_fixed: bool = eqx.field(static=True)
     _encoder: Encoder
     # Light rows and columns are padded with an index one past the end.
     _bits_of_check: Int[np.ndarray, "row_weight checks"]
     _edges_of_bit: Int[np.ndarray, "column_weight n"]
 
-    def __init__(self, parity_check: Matrix, *, iterations: int = 20) -> None:
-        self.iterations = whole("the decoder's iterations", iterations, 1, limits.ITERATIONS)
+    def __init__(self, parity_check: Matrix, *, iterations: int | None = None) -> None:
+        self._is_fixed = iterations is not None
+        rounds = ROUNDS if iterations is None else iterations
+        self.iterations = whole("the decoder's iterations", rounds, 1, limits.ITERATIONS)
         matrix = checked_matrix(parity_check)
         self.n = matrix.shape[1]
         checks = [row.tolist() for row in np.split(matrix.indices, matrix.indptr[1:-1])]
@@ -64,6 +79,11 @@ class LDPCCode(Code):
         return self._encoder(bits)
 
     def decode_lanes(self, llr: Float[Array, "n lanes"]) -> Decoded:
+        return self._decode(llr, None, self.iterations)[0]
+
+    def _decode(
+        self, llr: Float[Array, "n lanes"], kept: Kept | None, rounds: int
+    ) -> tuple[Decoded, Kept]:
         # Messages are odds, P(0)/P(1), so that the iterations need no tanh and no logarithm.
         channel = jnp.exp(jnp.clip(llr, -_SURE_LLR, _SURE_LLR))
 
@@ -84,14 +104,17 @@ class LDPCCode(Code):
                 belief = _bounded(belief * odds, _LARGEST_LLR)
             return (messages, _bounded(belief, _SURE_LLR)), None
 
-        silent = jnp.ones((*self._bits_of_check.shape, llr.shape[1]), llr.dtype)
-        (messages, _), _ = lax.scan(step, (silent, channel), length=self.iterations)
+        if kept is None:
+            first = nothing_kept(self, llr.shape[1]).messages.astype(llr.dtype), channel
+        else:
+            first = kept.messages, jnp.exp(jnp.clip(llr + kept.llr, -_SURE_LLR, _SURE_LLR))
+        (messages, _), _ = lax.scan(step, first, length=rounds)
         from_checks = add(map(jnp.log, at_bits(messages)))
         posterior = llr + from_checks
         odd = add((_gather(posterior, self._bits_of_check, fill=1) < 0).astype(int)) & 1
         failed = count_rows(odd == 1)
         message = rows(jnp.clip(posterior, -1e30, 1e30), self._encoder.free)
-        return Decoded(from_checks, message, failed)
+        return Decoded(from_checks, message, failed), Kept(messages, from_checks)
 
     def __str__(self) -> str:
         return f"{super().__str__()}, LDPC with {self._bits_of_check.shape[1]} checks"
@@ -101,6 +124,23 @@ class LDPCCode(Code):
 
     def working_values(self) -> int:
         return 3 * self._bits_of_check.size + 6 * self.n
+
+
+def given_rounds(code: LDPCCode) -> int | None:
+    """Its `iterations`, if the user gave them."""
+    return code.iterations if code._is_fixed else None  # noqa: SLF001
+
+
+def nothing_kept(code: LDPCCode, lanes: int) -> Kept:
+    shape = code._bits_of_check.shape  # noqa: SLF001
+    return Kept(jnp.ones((*shape, lanes)), jnp.zeros((code.n, lanes)))
+
+
+def resume(
+    code: LDPCCode, llr: Float[Array, "n lanes"], kept: Kept, rounds: int
+) -> tuple[Decoded, Kept]:
+    """More rounds, on new LLRs."""
+    return code._decode(llr, kept, rounds)  # noqa: SLF001
 
 
 def matrix_of(code: LDPCCode) -> scipy.sparse.csr_array:

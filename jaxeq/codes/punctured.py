@@ -52,8 +52,14 @@ class Punctured(Code):
         return rows(self.code.encode_lanes(bits), self._kept)
 
     def decode_lanes(self, llr: Float[Array, "n lanes"]) -> Decoded:
-        # Every bit that was not sent reads the added row of zeros.
-        decoded = self.code.decode_lanes(rows(jnp.pad(llr, ((0, 1), (0, 0))), self._source))
+        return self.punctured(self.code.decode_lanes(self.filled(llr)))
+
+    def filled(self, llr: Float[Array, "n lanes"]) -> Float[Array, "mother lanes"]:
+        """With 0 for each bit that was not sent. This is not public."""
+        return rows(jnp.pad(llr, ((0, 1), (0, 0))), self._source)
+
+    def punctured(self, decoded: Decoded) -> Decoded:
+        """Of the bits that were sent. This is not public."""
         return decoded._replace(extrinsic=rows(decoded.extrinsic, self._kept))
 
     def __str__(self) -> str:

@@ -13,11 +13,11 @@ from jaxeq.codes.standard_names import Lifting, lifting_of
 _CORE = 4  # block rows of a 5G graph that are always needed. Each later one has a bit of its own
 
 
-def standard_code(name: str, *, iterations: int = 20) -> Code:
+def standard_code(name: str, *, iterations: int | None = None) -> Code:
     """The LDPC code of a standard: "5g:K,N" (TS 38.212) or "wifi:N,RATE" (802.11n).
 
     A 5G code is one code block of K bits, any CRC included, matched to N bits with redundancy
-    version 0. It has no bit interleaver, since a link has its own. `iterations` are the decoder's.
+    version 0. It has no bit interleaver, since a link has its own. `iterations` are `LDPCCode`'s.
     """
     lifting = lifting_of(name)
     z, k, n, unsent = lifting[2:]

@@ -8,7 +8,7 @@ from jaxeq import limits
 from jaxeq.equalizers.discrete import rule_of
 from jaxeq.equalizers.outputs import settings_of
 from jaxeq.experiment.channels import NamedChannel
-from jaxeq.experiment.components import esn0_offset, modulation_label
+from jaxeq.experiment.components import modulation_label
 from jaxeq.experiment.grid import Curve, Grid
 from jaxeq.experiment.notation import parse_channel
 from jaxeq.experiment.recipes import kind_of
@@ -89,7 +89,11 @@ def _channel(channel: NamedChannel, normalize: bool) -> str:
 def _capture(channel: NamedChannel, grid: Grid) -> list[str]:
     if not (link := channel.capture):
         return []
-    offset = esn0_offset(grid.code.k, grid.code.n, link.constellation)
+    levels = ", or ".join(
+        f"{link.esn0_db - grid.offsets[label]:.1f} dB with {label}"
+        for label, modulation in zip(grid.offsets, grid.experiment.modulation)
+        if grid.runs(channel, modulation)
+    )
     left_out = ["the static curve (it takes the samples as straightened)"] * ("curve" in link.kept)
     left_out += ["the noise's growth with the level"] * ("noise_growth" in link.kept)
     if "levels" in link.kept and link.constellation not in grid.experiment.modulation:
@@ -97,7 +101,7 @@ def _capture(channel: NamedChannel, grid: Grid) -> list[str]:
     left_out += ["drift, jitter, errors of the fit, and whatever in the noise is not Gaussian"]
     return [
         f"{channel.label} had an Es/N0 of {link.esn0_db:.1f} dB, which with this code is an Eb/N0 "
-        f"of {link.esn0_db - offset:.1f} dB",
+        f"of {levels}",
         f"the sweep leaves out {'; '.join(left_out)}",
         "it scales all noise together, even the part that is distortion and grows with the signal",
     ]

@@ -125,13 +125,18 @@ def _print_margins(results: "Results", grid: "Grid") -> None:
     target, lines = grid.stop_rule().target_ber or 1e-4, []
     for (channel, modulation, name), curve in curves_of(results).items():
         is_counted = curve["frames"] * curve["info_bits"] * target >= 5
-        enough = curve["esn0_db"][is_counted & (curve["ber"] <= target)]
-        if channel in levels and len(enough):
-            lines.append(
-                f"{name} on {channel}, {modulation}: a BER under {target:g} at an Es/N0 of "
-                f"{enough.min():.1f} dB, which leaves a margin of "
-                f"{levels[channel] - enough.min():+.1f} dB"
-            )
+        level, ber = curve["esn0_db"][is_counted], curve["ber"][is_counted]
+        if channel not in levels or not (ber <= target).any():
+            continue
+        first = int(np.argmax(ber <= target))
+        needed, bound = level[first], "at least "
+        if first and ber[first]:
+            pair = [first, first - 1]
+            needed, bound = np.interp(np.log(target), np.log(ber[pair]), level[pair]), ""
+        lines.append(
+            f"{name} on {channel}, {modulation}: an Es/N0 of {needed:.1f} dB is enough for a BER "
+            f"of {target:g}, which leaves a margin of {bound}{levels[channel] - needed:+.1f} dB"
+        )
     if lines:
         print("", *lines, sep="\n")
 

@@ -44,7 +44,7 @@ def make_code(
     info_bits: int | None,
     termination: str | None,
     puncture: str | None,
-    decoder_iterations: int,
+    decoder_iterations: int | None,
 ) -> Code:
     """Any file must have been read."""
     match _spelled(spec):

@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -45,6 +45,7 @@ from jaxeq.receiver.iteration import Loop
 from jaxeq.receiver.methods import (
     METHODS,
     PAPER_RECEIVERS,
+    RESUMING_REVISION,
     TRACKING_REVISIONS,
     is_reference,
     method_of,
@@ -85,6 +86,7 @@ class Grid:
         self.params = None if experiment.params is None else read_params(experiment.params)
         e = filled(experiment, self.params.defaults_for(experiment) if self.params else {})
         e = filled(e, _defaults_of_receivers(e))
+        self._has_modulation = e.modulation is not None
         e = filled(e, defaults_of_captures(e))
         self._given = e
         e = filled(e, {key: setting.usual for key, setting in SETTINGS.items()})
@@ -103,7 +105,7 @@ class Grid:
             )
         self.channels = channels_of(e)
         self.code = make_code(
-            e.code, e.info_bits, e.termination, e.puncture, cast(int, e.decoder_iterations)
+            e.code, e.info_bits, e.termination, e.puncture, self._given.decoder_iterations
         )
         self.code_label, self.code_digest = code_label(e.code), code_fingerprint(self.code)
         if self.params:
@@ -120,6 +122,11 @@ class Grid:
         if AUTO in (e.ebn0, e.esn0):
             return ()
         return e.ebn0 or tuple(ebn0_of(level, offset) for level in e.esn0)
+
+    def runs(self, channel: NamedChannel, modulation: object) -> bool:
+        """A captured link has only its own modulation, unless the sweep names any."""
+        link = None if self._has_modulation else channel.capture
+        return link is None or modulation == (link.modulation or link.constellation)
 
     def stop_rule(self) -> StopRule:
         given, e = self._given, self.experiment
@@ -170,7 +177,8 @@ class Grid:
         for index, modulation in enumerate(e.modulation):
             link = Link(self.code, modulation, seed=e.seed, preamble=e.preamble, pilots=e.pilots)
             label = modulation_label(index, modulation)
-            for channel, kind in itertools.product(self.channels, receivers or PAPER_RECEIVERS):
+            channels = [channel for channel in self.channels if self.runs(channel, modulation)]
+            for channel, kind in itertools.product(channels, receivers or PAPER_RECEIVERS):
                 try:
                     smoothers = (None,) if is_reference(kind) else e.smoother or (None,)
                     for choice in itertools.product(self._variants(kind, link), e.csi, smoothers):
@@ -295,6 +303,7 @@ def _variant_of(receiver: Receiver, link: Link) -> _Variant:
 def _algorithm(kind: str | Equalizer, loop: Loop) -> int:
     """A number that rises whenever any part of the receiver changes its counts."""
     number = TRACKING_REVISIONS if loop.estimator and loop.estimator.tracks else 0
+    number += RESUMING_REVISION if loop.rounds else 0
     if isinstance(kind, str):
         return number + method_of(kind).algorithm
     # A user's equalizer shares all its other parts with a built-in receiver.

@@ -13,7 +13,7 @@ import scipy.sparse
 from jaxeq import limits
 from jaxeq.checks import InputError, naming
 from jaxeq.codes.code import Code, Uncoded
-from jaxeq.codes.ldpc import check_size
+from jaxeq.codes.ldpc import ROUNDS, check_size
 from jaxeq.codes.punctured import Punctured
 from jaxeq.equalizers.equalizer import Equalizer
 from jaxeq.experiment.channels import NamedChannel, make_channel
@@ -207,6 +207,10 @@ def read_params(path: str | os.PathLike[str]) -> Params:
     document = read_versioned(path, FORMAT, VERSION, limits.MATRIX_BYTES)
     if isinstance(document.get("link"), dict):
         document["link"] = dict.fromkeys(_ADDED) | document["link"]
+        if document["version"] < 3:  # when every LDPC decoder started afresh
+            document["link"]["decoder_iterations"] = (
+                document["link"]["decoder_iterations"] or ROUNDS
+            )
     later = _LATER_SETTINGS if document["version"] >= 3 else ()
     with naming(path):
         for section, keys in (("settings", _SETTINGS + later), ("link", _LINK + _ADDED)):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxeq import limits
 from jaxeq.checks import InputError
 from jaxeq.codes.code import Code
-from jaxeq.codes.ldpc import LDPCCode, matrix_of
+from jaxeq.codes.ldpc import LDPCCode, given_rounds, matrix_of
 from jaxeq.codes.punctured import Punctured
 from jaxeq.experiment.channels import NamedChannel
 from jaxeq.experiment.components import (
@@ -90,7 +90,7 @@ def _code_entries(spec: CodeSpec, code: Code, is_block: bool) -> dict[str, Any]:
     """A block code is known by its digest, as it has only one length."""
     inner = code.code if isinstance(code, Punctured) else code
     return {
-        "decoder_iterations": inner.iterations if isinstance(inner, LDPCCode) else None,
+        "decoder_iterations": given_rounds(inner) if isinstance(inner, LDPCCode) else None,
         "code": code_label(spec),
         "info_bits": code.k,
         "code_digest": code_fingerprint(code) if is_block else None,

@@ -184,7 +184,9 @@ class Experiment:
         "EP rounds between decoder calls, for bp-ep and bp-ep-pga (default 0)",
     )
     decoder_iterations: int | None = _setting(
-        RECEIVER, _ITERATIONS, Flag.NUMBER, "N", "of an LDPC decoder, in each pass", usual=20
+        RECEIVER, _ITERATIONS, Flag.NUMBER, "N",
+        "of an LDPC decoder that starts afresh in each pass; without this, it keeps its messages "
+        "and runs a few, except under ksep", usual=20,
     )
     rho: Any = _setting(
         RECEIVER, values.several(values.real(0, 1)), Flag.NUMBERS, "RHO",

@@ -26,12 +26,12 @@ class CodeFile(NamedTuple):
     pattern: str | None = None
     """Which bits are sent, if not all."""
 
-    def code(self, iterations: int) -> Code:
+    def code(self, iterations: int | None) -> Code:
         code = LDPCCode(self.matrix, iterations=iterations)
         return code if self.pattern is None else Punctured(code, self.pattern)
 
 
-def read_code(path: str | os.PathLike[str], *, iterations: int = 20) -> Code:
+def read_code(path: str | os.PathLike[str], *, iterations: int | None = None) -> Code:
     """The LDPC code in a file, punctured if the file says so. "FILE:NAME" picks an array."""
     return read_code_file(path).code(iterations)
 

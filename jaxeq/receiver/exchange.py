@@ -8,6 +8,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxeq.codes.code import Decoded
 from jaxeq.codes.folded import FoldedDecoder
+from jaxeq.codes.ldpc import Kept
+from jaxeq.codes.resuming import decode_on
 from jaxeq.equalizers.observation import Observation, from_lanes, to_lanes
 from jaxeq.link.link import Link, deinterleave, interleave
 from jaxeq.numerics.arrays import AnyArray, fenced, rows
@@ -23,6 +25,13 @@ class Exchange(NamedTuple):
     decoded: Decoded
     prior_llr: Float[Array, "bits time lanes"]
     """What goes back to the equalizer."""
+
+
+class Resuming(NamedTuple):
+    """An LDPC decoder's messages from the last pass, and the rounds that it runs in this one."""
+
+    kept: Kept
+    rounds: int
 
 
 class Routes(NamedTuple):
@@ -59,7 +68,8 @@ def through_decoder(
     link: Link,
     scales: tuple[float | AnyArray, float | AnyArray],
     clip: float | None,
-) -> Exchange:
+    resuming: Resuming | None = None,
+) -> tuple[Exchange, Kept | None]:
     """`scales` multiply the LLRs into the decoder and those out of it."""
     frames = len(observed.noise_var) // observed.rails
     decoder = FoldedDecoder(link.code, frames)
@@ -68,10 +78,13 @@ def through_decoder(
     if clip is not None:
         llr = jnp.clip(llr, -clip, clip)
     bound = link.code.trusted_llr() if clip is None else None
-    decoded = decoder.decode(llr if bound is None else jnp.clip(llr, -bound, bound))
+    trusted = llr if bound is None else jnp.clip(llr, -bound, bound)
+    decoded, kept = (
+        decode_on(link.code, trusted, *resuming) if resuming else (decoder.decode(trusted), None)
+    )
     feedback = _routed(decoded.extrinsic, routes.to_equalizer, scales[1], frames)
     in_order = decoded._replace(extrinsic=decoder.unfold(decoded.extrinsic))
-    return Exchange(decoder.unfold(llr), in_order, feedback.reshape(prior_llr.shape))
+    return Exchange(decoder.unfold(llr), in_order, feedback.reshape(prior_llr.shape)), kept
 
 
 def _routed(

@@ -9,6 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxeq.checks import InputError
+from jaxeq.codes.ldpc import Kept
+from jaxeq.codes.resuming import first_kept
 from jaxeq.equalizers.equalizer import Equalizer
 from jaxeq.equalizers.observation import Observation, Samples, to_lanes
 from jaxeq.equalizers.outputs import PGA, GaussianOutput, Shortened
@@ -20,7 +22,7 @@ from jaxeq.receiver import steps
 from jaxeq.receiver.chain_ep import capped
 from jaxeq.receiver.conversions import Conversion, Evidence, Independent, Pass
 from jaxeq.receiver.demapper import symbol_prior
-from jaxeq.receiver.exchange import Exchange, Routes, through_decoder
+from jaxeq.receiver.exchange import Exchange, Resuming, Routes, through_decoder
 from jaxeq.receiver.setup import equalizer_values, prepare, symbol_bytes
 from jaxeq.smoothers.chain import ChainPrior
 from jaxeq.smoothers.messages import Gaussian
@@ -28,6 +30,7 @@ from jaxeq.smoothers.smoother import Smoother
 
 _SURE_LLR = 8.0
 _STILL_LLR = 0.5
+_PATIENCE, _MANY = 8, 128  # passes without progress, and failed checks
 _GRADIENT_MEMORY = 8  # times that of decoding
 
 
@@ -51,6 +54,8 @@ class Loop(eqx.Module):
     clip: float | None = eqx.field(static=True)
     schedule: Schedule
     estimator: Estimator | None = None
+    rounds: int | None = eqx.field(static=True, default=None)
+    """Of an LDPC decoder in each pass, if it keeps its messages."""
 
     @property
     def iterations(self) -> int:
@@ -74,7 +79,7 @@ class Loop(eqx.Module):
         values += self.conversion.working_values()
         values += self.estimator.working_values() * self.channel.branches if self.estimator else 0
         working = link.symbols * symbol_bytes(values, link.constellation)
-        working += link.code.working_values() * size
+        working += link.code.working_values() * size * (2 if self.rounds else 1)
         trace = self.iterations * 3 * link.code.n * size
         return working * (_GRADIENT_MEMORY if gradient else 1) + traces * trace
 
@@ -88,8 +93,11 @@ class State(NamedTuple):
     """The answer so far."""
     failed_checks: Int[Array, " frames"]
     """Of that answer, if the code counts them."""
+    answered: Int[Array, " frames"]
+    """The iteration that last brought fewer of them."""
     estimate: Samples | None
     """The channel so far, if it is learned in the loop."""
+    kept: Kept | None
 
 
 def observation_for(loop: Loop, samples: Samples) -> Observation:
@@ -116,7 +124,9 @@ def start(
         steps.s1_initialize(observed)[0] if sent_llr is None else to_lanes(sent_llr, observed)
     )
     prior = loop.conversion.start(observed, prior_llr)
-    return State(jnp.zeros(frames, int), prior_llr, prior, llr, worst, estimate)
+    kept = first_kept(loop.link.code, frames) if loop.rounds else None
+    none = jnp.zeros(frames, int)
+    return State(none, prior_llr, prior, llr, worst, none, estimate, kept)
 
 
 def iterate(
@@ -140,8 +150,9 @@ def iterate(
     if isinstance(loop.equalizer, Shortened):
         scale = scale * loop.equalizer.llr_scale(state.iteration)
     scales = scale, now.decoder_scale
-    exchange = through_decoder(
-        observed, routes, last.message, state.prior_llr, loop.link, scales, loop.clip
+    resuming = Resuming(state.kept, loop.rounds) if state.kept and loop.rounds else None
+    exchange, kept = through_decoder(
+        observed, routes, last.message, state.prior_llr, loop.link, scales, loop.clip, resuming
     )
 
     # S5: back to Gaussian priors.
@@ -152,7 +163,7 @@ def iterate(
     if estimate and loop.estimator:
         estimate = loop.estimator.update(loop.link, estimate, observed, last.prior, last.belief)
     answer = _best_answer(state, exchange)
-    return State(state.iteration + 1, exchange.prior_llr, prior, *answer, estimate), exchange
+    return State(state.iteration + 1, exchange.prior_llr, prior, *answer, estimate, kept), exchange
 
 
 def _after_rounds(loop: Loop, observed: Observation, state: State, damping: Array) -> Gaussian:
@@ -189,20 +200,23 @@ def _equalize(
     return Pass(prior, belief, message)
 
 
-def _best_answer(state: State, exchange: Exchange) -> tuple[Array, Array]:
+def _best_answer(state: State, exchange: Exchange) -> tuple[Array, Array, Array]:
     """The pass with the fewest failed checks, or else the last: a failing frame can drift away."""
     _, llr, failed = exchange.decoded
     if failed is None:
-        return llr, state.failed_checks
+        return llr, state.failed_checks, state.iteration
     failed = failed.astype(jnp.int32)
     better = failed <= state.failed_checks
-    return jnp.where(better, llr, state.llr), jnp.minimum(failed, state.failed_checks)
+    answered = jnp.where(failed < state.failed_checks, state.iteration, state.answered)
+    return jnp.where(better, llr, state.llr), jnp.minimum(failed, state.failed_checks), answered
 
 
 def settled(before: State, after: State, exchange: Exchange) -> Bool[Array, " frames"]:
     """Whether more iterations would be wasted. This sees the receiver's messages only."""
     if exchange.decoded.failed_checks is not None:
-        return after.failed_checks == 0
+        # With few failed checks a decoder wanders, and may yet be lucky. With many it is stuck.
+        is_stuck = (before.iteration - after.answered >= _PATIENCE) & (after.failed_checks >= _MANY)
+        return (after.failed_checks == 0) | (is_stuck & (after.kept is not None))
     # Unchanged decisions alone would stop some frames just before their last errors go, and so
     # invent an error floor. The doubtful bits must have stopped moving too.
     doubtful = jnp.abs(after.llr) < _SURE_LLR

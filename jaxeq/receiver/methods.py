@@ -37,6 +37,8 @@ METHODS = {
 }
 # Added to the algorithm of a receiver that follows fading. Raise it when the estimator's counts do.
 TRACKING_REVISIONS = 1
+# And of one whose LDPC decoder keeps its messages. Raise it by 100 when that changes its counts.
+RESUMING_REVISION = 100
 # These take lengths. A user's equalizer may share their names, as it could before they came.
 FILTERS = ("ffe", "dfe")
 PAPER_RECEIVERS = ("bp-ga", "bp-ep", "bp-pga", "bp-ep-pga", "map", "awgn")

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxeq import limits
 from jaxeq.checks import InputError, one_of, scalar, whole, within
+from jaxeq.codes.resuming import rounds_a_pass
 from jaxeq.equalizers.discrete import Discrete, rule_of, with_rule
 from jaxeq.equalizers.equalizer import Equalizer
 from jaxeq.equalizers.lags import lag_rule
@@ -243,7 +244,9 @@ class Receiver(eqx.Module):
             estimator = kind(length, channel.is_complex, in_loop, channel.changes, unsettled)
         schedule = Schedule(self.damping, self.equalizer_scale, self.decoder_scale)
         parts = smoother, equalizer, self.conversion
-        return Loop(self.link, channel.kind, *parts, self.clip, schedule, estimator)
+        # ksep's decoder starts afresh, as it was published.
+        rounds = None if self.name == "ksep" else rounds_a_pass(self.link.code, self.iterations)
+        return Loop(self.link, channel.kind, *parts, self.clip, schedule, estimator, rounds)
 
 
 def parts_of(receiver: str | Equalizer) -> tuple[str, Equalizer, type[Conversion]]:

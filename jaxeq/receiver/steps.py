@@ -83,7 +83,7 @@ def s4_decode(
 ) -> Exchange:
     """S4: demap, deinterleave, decode, and interleave the decoder's extrinsic LLRs."""
     routes, scales = routes_of(observed, link), (equalizer_scale, decoder_scale)
-    return through_decoder(observed, routes, message, prior_llr, link, scales, clip)
+    return through_decoder(observed, routes, message, prior_llr, link, scales, clip)[0]
 
 
 @usual_settings
