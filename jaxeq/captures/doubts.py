@@ -52,8 +52,8 @@ def _doubt_echo(trained: Trained) -> None:
             4 * before, _FAINTEST_ECHO * trained.white_var
         ):
             warn(
-                f"the fitted pulse has an echo {lags[place]} symbols from its peak, just where this "
-                "pattern repeats the product of two neighbours. It is probably distortion, and real "
-                "data may then fare worse: send prbs31, or random symbols"
+                f"the fitted pulse has an echo {lags[place]} symbols from its peak, just where "
+                "this pattern repeats the product of two neighbours. It is probably distortion, "
+                "and real data may then fare worse: send prbs31, or random symbols"
             )
             return

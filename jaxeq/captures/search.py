@@ -156,17 +156,18 @@ def _by_state(
 
 
 def _misfit(samples: np.ndarray, symbols: np.ndarray) -> np.ndarray:
-    """What a short channel and a static curve leave of each symbol's samples.
+    """What a short channel and some distortion leave of each symbol's samples.
 
-    Products of a PRBS are that PRBS at other delays, so without the curve, the square of two levels
-    would pass for the second bit of four.
+    Products of a PRBS are that PRBS at other delays, so distortion of two levels would otherwise
+    pass for the second bit of four.
     """
-    linear = np.column_stack([delayed(symbols, _LAGS), np.ones(len(symbols))])
+    products = [delayed(symbols * np.roll(symbols, apart).conj(), range(-2, 4)) for apart in (1, 2)]
+    linear = np.column_stack([delayed(symbols, _LAGS), *products, np.ones(len(symbols))])
 
     def left(phase: np.ndarray) -> np.ndarray:
         weights = np.linalg.lstsq(linear, phase)[0]
         for _ in range(2):
-            level = linear[:, :-1] @ weights[: len(_LAGS)]
+            level = linear[:, : len(_LAGS)] @ weights[: len(_LAGS)]
             matrix = np.column_stack([linear, abs(level) ** 2, level * abs(level) ** 2])
             weights = np.linalg.lstsq(matrix, phase)[0]
         return abs(phase - matrix @ weights) ** 2
