@@ -3,6 +3,7 @@
 python benchmarks/ldpc.py chosen unseen
 """
 
+import itertools
 import time
 
 import numpy as np
@@ -21,16 +22,19 @@ def compare(links: dict[str, tuple[dict[str, object], float, int]]) -> None:
     """Each link has its settings, its Eb/N0 and its frames."""
     rows = []
     for name, (settings, ebn0_db, frames) in links.items():
-        bers, seconds = [], []
+        jobs = []
         for rounds in (20, None):
             usual = {"receivers": "bp-ep-pga", "decoder_iterations": rounds}
             grid = Grid(jaxeq.Experiment(**usual | settings))
-            (curve,) = grid.curves(grid.experiment.receivers)
-            simulate(curve.job, ebn0_db, 0, 1, 16)
+            jobs.append(grid.curves(grid.experiment.receivers)[0].job)
+            simulate(jobs[-1], ebn0_db, 0, 1, 16)
+        # In turns, since the machine's speed drifts.
+        bers, seconds, part = np.zeros((2, frames)), np.zeros(2), frames // 4
+        for first, (i, job) in itertools.product(range(0, frames, part), enumerate(jobs)):
             start = time.process_time()
-            errors = simulate(curve.job, ebn0_db, 0, frames, 16).errors[:, -1]
-            seconds.append(time.process_time() - start)
-            bers.append(errors / grid.code.k)
+            errors = simulate(job, ebn0_db, first, part, 16).errors[:, -1]
+            seconds[i] += time.process_time() - start
+            bers[i, first : first + part] = errors / grid.code.k
         error = np.std(bers[1] - bers[0], ddof=1) / frames**0.5
         rates = (f"{x.mean():.2e} ({(x > 0).mean():.3f})" for x in bers)
         rows.append((name, ebn0_db, *rates, f"{error:.1e}", f"{seconds[0] / seconds[1]:.2f}"))
@@ -44,6 +48,7 @@ def chosen() -> None:
             "BPSK on Proakis C": (REGULAR, 6.25, 1024),
             "64-QAM": (QAM, 20.5, 1024),
             "64-QAM, 11 passes": (QAM | {"iterations": 11}, 20.5, 1024),
+            "5G on Proakis B": ({"channels": "proakis_b", "code": "5g:512,1024"}, 4.25, 2048),
         }
     )
 
@@ -54,9 +59,9 @@ def unseen() -> None:
     learned = {"channels": "rayleigh:4", "modulation": "qpsk", "preamble": 32, "csi": "turbo"}
     compare(
         {
-            "16-QAM, complex taps": (complex_taps | {"code": "wifi:1944,3/4"}, 8, 512),
+            "16-QAM, complex taps": (complex_taps | {"code": "wifi:1944,3/4"}, 9.5, 512),
             "4-PAM, shortened": (shortened | {"code": "wifi:1296,5/6"}, 11, 512),
-            "5G on Proakis B": ({"channels": "proakis_b", "code": "5g:512,1024"}, 4.5, 1024),
+            "5G on PR4": ({"channels": "pr4", "code": "5g:1500,2000"}, 4.25, 1024),
             "Learned fading": (learned | {"code": "wifi:648,1/2"}, 5, 1024),
             "No ISI": ({"channels": "1", "receivers": "awgn", "code": "ldpc:256,3,6"}, 3, 8192),
         }

@@ -15,17 +15,23 @@ CHECKS = jaxeq.regular_parity_check(96)
 LDPC = {"code": "ldpc:96,3,6", "info_bits": None}
 
 
-def test_on_the_same_llrs_its_passes_add_up_to_one_long_decoding(x64):
-    """Without ISI, BPSK gives the decoder the same LLRs in every pass. Five have 16 rounds each."""
-    kept, long = (
-        jaxeq.Punctured(jaxeq.LDPCCode(CHECKS, iterations=n), "01111111") for n in (None, 32)
+def test_its_passes_are_those_of_dense_belief_propagation(x64):
+    """Without ISI, BPSK gives the decoder the same LLRs in every pass. Each has 8 rounds."""
+    link, sent = (
+        jaxeq.Link(jaxeq.Punctured(jaxeq.LDPCCode(CHECKS), "01111111")),
+        np.arange(96) % 8 > 0,
     )
-    link = jaxeq.Link(kept)
-    _, received = send(link, [1.0], 0.9, 4)
-    trace = jaxeq.Receiver(link, "awgn", iterations=5)(received, [1.0], 0.9, trace=True).trace
-    expected = long.decode(trace.equalizer_llr[0]).extrinsic
-    np.testing.assert_allclose(trace.decoder_llr[1], expected, atol=1e-6)
-    assert abs(trace.decoder_llr[0] - expected).max() > 0.01
+    _, received = send(link, [1.0], 1.2, 1)
+    trace = jaxeq.Receiver(link, "awgn", iterations=12)(received, [1.0], 1.2, trace=True).trace
+    llr, edges = np.zeros(96), CHECKS.toarray() > 0
+    llr[sent], messages = trace.equalizer_llr[0, :, 0], np.zeros(edges.shape)
+    for found in trace.decoder_llr[:3, :, 0]:
+        messages *= 0.75
+        for _ in range(8):
+            soft = np.where(edges, np.tanh((llr + messages.sum(0) - messages) / 2), 1)
+            others = np.where(np.eye(96, dtype=bool), 1, soft[:, None]).prod(2)
+            messages = 2 * np.arctanh(edges * others)
+        np.testing.assert_allclose(found, messages.sum(0)[sent], atol=1e-3)
 
 
 def test_given_rounds_and_ksep_start_afresh_and_keep_their_old_curves():
@@ -58,5 +64,5 @@ def test_giving_up_on_stuck_frames_saves_passes_and_keeps_the_errors(optimized):
         for stop in (True, False)
     )
     assert stopped["frame_errors"] >= full["frame_errors"] > 48
-    assert stopped["mean_iterations"] < 20
+    assert stopped["mean_iterations"] < 0.9 * full["mean_iterations"]
     assert full["ber_low"] < stopped["ber"] < full["ber_high"]

@@ -2,6 +2,7 @@
 
 import math
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxeq.codes.code import Code, Decoded
@@ -20,7 +21,8 @@ def rounds_a_pass(code: Code, passes: int) -> int | None:
     mother = _mother(code)
     if type(mother) is not LDPCCode or given_rounds(mother) is not None:
         return None
-    return min(max(_FEWEST, math.ceil(_IN_ALL / passes)), ROUNDS)
+    fewest = _FEWEST * (1 if mother is code else 2)  # bits that were not sent take rounds to fill
+    return min(max(fewest, math.ceil(_IN_ALL / passes)), ROUNDS)
 
 
 def first_kept(code: Code, lanes: int) -> Kept:
@@ -36,4 +38,6 @@ def decode_on(
         decoded, kept = decode_on(code.code, code.filled(llr), kept, rounds)
         return code.punctured(decoded), kept
     assert isinstance(code, LDPCCode)
-    return resume(code, llr, kept, rounds)
+    # The old messages came from worse LLRs, and at full strength would hold on to their mistakes.
+    root = jnp.sqrt(kept.messages)
+    return resume(code, llr, Kept(root * jnp.sqrt(root), 0.75 * kept.llr), rounds)
