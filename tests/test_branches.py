@@ -159,7 +159,8 @@ def test_vmap_and_grad_work_through_a_channel(x64):
     np.testing.assert_allclose(receiver(received, stacked, 1.0).llr[:, 2], last, rtol=1e-5)
 
 
-@pytest.mark.parametrize("antennas", [2, long(1), long(4)])
+@pytest.mark.long
+@pytest.mark.parametrize("antennas", [2, pytest.param(1), pytest.param(4)])
 def test_flat_fading_has_the_error_rate_of_maximal_ratio_combining(antennas):
     experiment = small(
         channels="rayleigh:1", antennas=antennas, code="none", info_bits=16, receivers="map"

@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 import scipy.special
 import scipy.stats
-from helpers import DATA, csv_rows, long, run
+from helpers import DATA, csv_rows, run
 
 import jaxeq
 from jaxeq import InputError
@@ -74,6 +74,7 @@ PATTERNS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", PATTERNS)
 def test_the_symbols_are_found_behind_a_closed_eye_and_silence(name):
     sent, symbols = PATTERNS[name]()
@@ -114,13 +115,16 @@ def test_a_linear_link_is_measured_and_nothing_is_invented():
     assert link.channel.noise_correlation[1] == pytest.approx(0.6, abs=4 * 0.8 / count**0.5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("feature", "symbols", "options"),
     [
         ("curve", FOUR, {"curve": lambda x: np.tanh(0.4 * x + 0.2)}),
         ("levels", FOUR + 0.1 * FOUR**2, {}),
         ("noise_growth", FOUR, {"growth": 0.25}),
-        long("curve", SIXTEEN, {"curve": lambda x: x * np.exp((0.05j - 0.03) * abs(x) ** 2)}),
+        pytest.param(
+            "curve", SIXTEEN, {"curve": lambda x: x * np.exp((0.05j - 0.03) * abs(x) ** 2)}
+        ),
     ],
 )
 def test_each_bend_is_kept_alone_and_leaves_the_noise_that_was_added(feature, symbols, options):
@@ -136,6 +140,7 @@ def test_each_bend_is_kept_alone_and_leaves_the_noise_that_was_added(feature, sy
         )
 
 
+@pytest.mark.long
 def test_clock_and_carrier_are_measured():
     samples = labs.capture(SIXTEEN, "radio", 20, sps=1.7, ppm=-400, carrier=9e-4)
     found = trained_on(samples, SIXTEEN, 1.7, 2000)[2]

@@ -72,6 +72,7 @@ def test_a_message_is_right_extrinsic_and_confined_to_its_lane(name, modulation,
     assert equalizer.working_values(4, len(taps)) > 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["bp-ga", "bp-ep", "ksep"])
 def test_any_conversion_serves_a_users_equalizer(name):
     class Mine(jaxeq.Equalizer):

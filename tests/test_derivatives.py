@@ -75,16 +75,19 @@ def test_the_decoder(generators, options):
     assert_derivatives(lambda llr: code.decode(llr)[:2], 6 * normal(random, (code.n, 2)), random)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("constellation", "size", "taps", "exact"),
     [
         ("qpsk", 3, "complex", True),
-        long("bpsk", 5, "real", True),
-        long("bpsk", 2, "each lane's own", True),
-        long("qpsk", 4, "each lane's own", True),
-        long("8psk", 3, "real", False),
-        long("16qam", 3, "complex", False),
-        long(jaxeq.Constellation(np.exp(np.arange(32) * (0.7j - 0.03))), 2, "complex", False),
+        pytest.param("bpsk", 5, "real", True),
+        pytest.param("bpsk", 2, "each lane's own", True),
+        pytest.param("qpsk", 4, "each lane's own", True),
+        pytest.param("8psk", 3, "real", False),
+        pytest.param("16qam", 3, "complex", False),
+        pytest.param(
+            jaxeq.Constellation(np.exp(np.arange(32) * (0.7j - 0.03))), 2, "complex", False
+        ),
     ],
     ids=["qpsk", "large set", "selected lags", "gathered lags", "8psk", "rails", "32 points"],
 )

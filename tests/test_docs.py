@@ -14,12 +14,11 @@ import jaxeq
 from jaxeq.experiment.settings import SETTINGS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FIRST_READ = ("README.md", "reference.md")
 
 
 @pytest.mark.parametrize(
     "page",
-    [page if page.name in FIRST_READ else long(page) for page in filter(examples, PAGES)],
+    [page if page.name == "README.md" else long(page) for page in filter(examples, PAGES)],
     ids=lambda page: page.name,
 )
 def test_examples_run(page, tmp_path, monkeypatch):

@@ -44,6 +44,7 @@ def test_pilots_are_symbols_without_doubt(x64, name):
     np.testing.assert_allclose(llr[:, 0], expected, atol=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("modulation", "phase"), [("bpsk", 1), ("8psk", 1j)])
 def test_an_iteration_is_a_step_of_em_in_dense_algebra(x64, modulation, phase):
     link = Link(ConvolutionalCode("5,7", 16), modulation, preamble=7, pilots=(5, 2))

@@ -26,6 +26,7 @@ def test_map_chart_agrees_with_theory_and_with_its_waterfall():
     assert abs(opened.trajectory[0, 0] - opened.equalizer[0]) < 1e-4
 
 
+@pytest.mark.long
 def test_ep_has_a_trajectory_and_no_curve():
     link = Link(ConvolutionalCode("5,7", 100), "8psk")
     chart = exit_chart(

@@ -70,6 +70,7 @@ def test_gradients_are_finite_in_float32(name):
             assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result))
 
 
+@pytest.mark.long
 @pytest.mark.quick
 def test_a_cold_relaxation_is_the_hard_receiver(x64):
     link = Link(CODE)

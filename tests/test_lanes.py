@@ -9,7 +9,7 @@ import numpy as np
 import oracles
 import pytest
 from combinations import FRONT_ENDS
-from helpers import long, send, small
+from helpers import send, small
 from jax import export
 
 import jaxeq
@@ -124,6 +124,7 @@ def test_a_frame_that_stays_in_windows_gives_the_whole_frames_llrs_and_slope(
         np.testing.assert_allclose(b, first, atol=0.01 * abs(first).max())
 
 
+@pytest.mark.long
 def test_a_windowed_trellis_and_its_gradient_are_the_whole_frames():
     random = np.random.default_rng(4)
     received = np.tile(random.normal(size=(1103, 1)), 16)
@@ -145,12 +146,13 @@ def test_the_accelerators_path_gives_the_cpus_answer(name, request):
     np.testing.assert_allclose(receiver(received, TAPS[0], 0.5).llr, expected, atol=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.quick
 @pytest.mark.parametrize(
     "settings",
     [
         {"receivers": "bp-ep-pga", "info_bits": 256},
-        long(
+        pytest.param(
             {
                 "receivers": "shortened",
                 "modulation": "16qam",
@@ -158,9 +160,11 @@ def test_the_accelerators_path_gives_the_cpus_answer(name, request):
                 "info_bits": None,
             }
         ),
-        long({"channels": "jakes:2:0.001", "pilots": "8:4", "csi": "turbo"}),
-        long({"channels": "rayleigh:100", "receivers": "bp-ep-pga"}),
-        long({"channels": "rayleigh:3", "preamble": 15, "csi": "turbo"} | FRONT_ENDS["all"]),
+        pytest.param({"channels": "jakes:2:0.001", "pilots": "8:4", "csi": "turbo"}),
+        pytest.param({"channels": "rayleigh:100", "receivers": "bp-ep-pga"}),
+        pytest.param(
+            {"channels": "rayleigh:3", "preamble": 15, "csi": "turbo"} | FRONT_ENDS["all"]
+        ),
     ],
     ids=["headline", "dense", "fading", "frequency", "antennas"],
 )

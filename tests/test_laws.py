@@ -49,7 +49,7 @@ UNLEARNABLE = [
     {"fading": ("watterson",), "receiver": ("map",)},
     {"fading": ("jakes", "watterson"), "receiver": FILTERS},
 ]
-# `make test` has these, which once failed.
+# These once failed.
 QUICK = {
     "known": ("qpsk", "complex", "zero", "time", "bp-ep", 6, 96, "none"),
     "learned": ("qpsk", "complex", "zero", "time", "bp-ep", 3, 64, "pilots", "jakes"),
@@ -64,7 +64,10 @@ def drawn(random, options, avoided):
 
 
 def pytest_generate_tests(metafunc):
-    """Each round tries every receiver on a random link. The smoothers take turns."""
+    """Each round tries every receiver on a random link, with a channel that is known or learned.
+
+    Those take turns, and so do the smoothers.
+    """
     kind = "learned" if "learned" in metafunc.fixturenames else "known"
     options, avoided = (KNOWN, TOO_SHORT) if kind == "known" else (LEARNED, UNLEARNABLE)
     cases = [pytest.param(dict(zip(options, QUICK[kind])), 0, LANES, id="quick")]
@@ -72,6 +75,8 @@ def pytest_generate_tests(metafunc):
     for seed in range(*map(int, metafunc.config.getoption("search").split(":"))):
         random = np.random.default_rng(seed)
         for turn, receiver in enumerate(options["receiver"], seed):
+            if (turn // 2 % 2 == 1) != (kind == "learned"):
+                continue
             choice = options | {"receiver": (receiver,)}
             choice |= FREQUENCY[kind] if receiver in SMOOTHED and turn % 2 else {}
             values = drawn(random, choice, avoided + TOO_LARGE)
@@ -203,6 +208,7 @@ def with_zeros(received, taps, noise_var):
     return *(np.pad(x, ((1, 1), (0, 0))) for x in (received, taps)), noise_var
 
 
+@pytest.mark.long
 def test_a_learned_channel_decodes_what_the_known_one_does(learned, seed, frames):
     """The known channel gets a much lower SNR, so that no frame is a close call."""
     models = {

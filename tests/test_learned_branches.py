@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import oracles
 import pytest
-from helpers import long, send
+from helpers import send
 
 from jaxeq import Channel, ConvolutionalCode, Jakes, Link, Receiver, Uncoded, steps
 from jaxeq.equalizers.observation import Samples
@@ -28,9 +28,14 @@ def interfered(received, power, seed=0):
     return received + direction[:, None] * signal, np.outer(direction, direction.conj())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("csi", "smoother", "sps"),
-    [("turbo", "time", 2), long("training", "time", 1), long("turbo", "frequency", 1)],
+    [
+        ("turbo", "time", 2),
+        pytest.param("training", "time", 1),
+        pytest.param("turbo", "frequency", 1),
+    ],
 )
 def test_taps_and_covariance_are_as_close_as_the_samples_allow(csi, smoother, sps):
     link, taps = Link(ConvolutionalCode("5,7", 300), "qpsk", preamble=255), drawn((3, 3))

@@ -83,6 +83,7 @@ def pam_ber(levels, ebn0):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("channel", "name", "db", "expected"),
     [

@@ -116,6 +116,7 @@ def test_a_set_of_one_is_bp_ep():
         np.testing.assert_array_equal(llr, expected)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["bp-ga", "bp-ep", "bp-pga", "bp-ep-pga", "map", "ksep"])
 def test_no_errors_at_high_snr(name):
     link = Link(ConvolutionalCode("5,7", 301), "16qam")
@@ -146,6 +147,7 @@ def test_a_lake_loses_no_frame_at_a_high_snr(optimized, name):
     assert not jaxeq.run_sweep(experiment, workers=1)["frame_errors"].any()
 
 
+@pytest.mark.long
 def test_one_frame_batches_and_vmap_agree():
     receiver, noise_vars = Receiver(LINK, iterations=3), np.array([0.2, 0.4])
     channels = np.stack([TAPS, [0.8, 0, 0, 0, 0.6]])

@@ -92,6 +92,7 @@ def test_two_channels_are_read_in_whichever_way_holds_the_signal(tmp_path):
         assert found.carrier_offset_hz == pytest.approx(30, abs=0.5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("snr_db", [10, 12])
 def test_the_snr_is_right_where_the_decoder_is_sure_before_the_equalizer(tmp_path, snr_db):
     path = saved(tmp_path, sampled(symbols_of(MODE, 3 * PAYLOAD), 8000, snr_db) / 8)
@@ -148,6 +149,7 @@ def test_a_sync_at_the_very_end_is_no_transmission(tmp_path):
         assert len(decode_recording(saved(tmp_path, np.concatenate([whole, clear]) / 8), MODE)) == 1
 
 
+@pytest.mark.long
 def test_several_transmissions_a_missed_start_and_a_cut_end(tmp_path):
     first, second = (soundfile.read(made(tmp_path, text, snr_db=25))[0] for text in (FOX, PAYLOAD))
     samples = np.concatenate([first[2000:], first, np.zeros(9000), second[:-5000]])

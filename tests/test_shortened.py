@@ -153,6 +153,7 @@ def test_a_step_that_would_leave_the_belief_indefinite_is_shortened():
     np.testing.assert_array_equal(result.bits, bits)
 
 
+@pytest.mark.long
 def test_a_frame_that_is_right_stays_right():
     link = Link(jaxeq.Uncoded(256))
     noise_var = link.noise_var(20.0, TAPS)

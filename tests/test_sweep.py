@@ -3,7 +3,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import counts, long, small, vectors
+from helpers import counts, small, vectors
 
 import jaxeq
 from jaxeq import run_sweep
@@ -27,11 +27,12 @@ def test_the_headline_link_matches_an_independent_implementation(
     assert abs(results.by_iteration["ber"][0] - first_pass) < 0.0005 + 4 * 0.025 / np.sqrt(400)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "settings",
     [
         {"modulation": "16qam", "damping": [[0.1, 0.6, 0.0, 0.3]]},
-        long(
+        pytest.param(
             {
                 "channels": "rayleigh:3:exp",
                 "modulation": "qpsk",
@@ -63,6 +64,7 @@ def test_counts_depend_on_the_seed_and_not_on_workers_or_batch():
     assert counts(run_sweep(dataclasses.replace(experiment, seed=1))) != expected
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", vectors("algorithms.json"), ids=lambda case: case["name"])
 def test_counts_change_only_with_the_algorithm(case):
     """If this fails by design, raise the receiver's algorithm, and store its new counts."""

@@ -159,6 +159,7 @@ def test_random_tables_round_trip(tmp_path):
         np.testing.assert_allclose(read(tmp_path, data), taps, atol=1e-12, err_msg=text)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_random_text_gives_taps_or_a_clear_error(tmp_path):
     random, read_some = np.random.default_rng(1), 0

@@ -109,6 +109,7 @@ def by_differences():
     return (value(DAMPING + 1e-6, columns()) - value(DAMPING - 1e-6, columns())) / 2e-6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "way", [pytest.param(way, marks=MARKS.get(way, pytest.mark.long)) for way in WAYS]
 )

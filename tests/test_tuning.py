@@ -18,9 +18,10 @@ TAPS = jaxeq.channel_taps("proakis_b")
 PARAMS = DATA / "version1" / "params.json"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "optimizer",
-    [pytest.param(optax.adam(0.1), marks=pytest.mark.quick), long(optax.lbfgs())],
+    [pytest.param(optax.adam(0.1), marks=pytest.mark.quick), pytest.param(optax.lbfgs())],
     ids=["adam", "lbfgs"],
 )
 def test_tuning_undoes_a_bad_schedule(optimizer):
