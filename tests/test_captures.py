@@ -169,7 +169,7 @@ def test_a_short_pattern_gets_a_warning_even_if_the_file_repeats_it():
     [
         (labs.capture(TWO), labs.levels(2, 9000, 1), {}, "do not fit it at any delay"),
         (labs.capture(TWO), "prbs15", {}, "do not fit it at any delay"),
-        (labs.capture(TWO, sps=4), TWO, {}, "it has 4 for each value"),
+        (labs.capture(TWO, sps=4), TWO, {}, "it has 4 samples for each value"),
         (labs.capture(TWO[:4100]), TWO, {}, "too short.*train on 2050"),
         (labs.capture(TWO), labs.capture(TWO), {}, "sent: .*like a waveform"),
         (labs.capture(TWO), np.append(TWO, 0), {}, r"3 levels \(-1, 0, 1\)"),
@@ -258,6 +258,8 @@ def test_version_1_of_channel_json_opens(tmp_path):
         document["capture"]["esn0_db"], abs=0.01
     )
     assert Grid(jaxeq.Experiment(channels=path)).experiment.modulation == (link.constellation,)
+    (tmp_path / "c.json").write_text("[0.8, 0.6]")
+    assert Grid(jaxeq.Experiment(channels=tmp_path / "c.json")).channels[0].spec == "0.8,0.6"
     (tmp_path / "c.json").write_text(json.dumps(document | {"modulation": "bpsk"}))
     both = Grid(jaxeq.Experiment(channels=[path, tmp_path / "c.json"])).curves(["dfe"])
     assert [curve.labels["modulation"] for curve in both] == ["custom-1", "bpsk"]

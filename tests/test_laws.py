@@ -66,7 +66,7 @@ def drawn(random, options, avoided):
 def pytest_generate_tests(metafunc):
     """Each round tries every receiver on a random link, with a channel that is known or learned.
 
-    Those take turns, and so do the smoothers.
+    Those take turns, and so do the smoothers. The paper's own receiver gets both.
     """
     kind = "learned" if "learned" in metafunc.fixturenames else "known"
     options, avoided = (KNOWN, TOO_SHORT) if kind == "known" else (LEARNED, UNLEARNABLE)
@@ -75,7 +75,7 @@ def pytest_generate_tests(metafunc):
     for seed in range(*map(int, metafunc.config.getoption("search").split(":"))):
         random = np.random.default_rng(seed)
         for turn, receiver in enumerate(options["receiver"], seed):
-            if (turn // 2 % 2 == 1) != (kind == "learned"):
+            if (turn // 2 % 2 == 1) != (kind == "learned") and receiver != "bp-ep-pga":
                 continue
             choice = options | {"receiver": (receiver,)}
             choice |= FREQUENCY[kind] if receiver in SMOOTHED and turn % 2 else {}

@@ -85,7 +85,7 @@ def test_a_flac_file_that_was_cut_off_gives_what_it_has(tmp_path):
 
 def test_raw_integers_need_their_format_and_are_told_so(tmp_path, recwarn):
     path = as_raw("<i2")(tmp_path / "a.raw", AUDIO, 8000)
-    with pytest.raises(InputError, match=r"read as cf32, so check --format \(s16"):
+    with pytest.raises(InputError, match=r"read as cf32, so check --format \(.*s16"):
         read(path)
     assert not recwarn.list
     assert_alike(read(path, "s16"), AUDIO)

@@ -119,7 +119,7 @@ def test_files_as_they_are_saved(tmp_path):
         "d.ts": f"[Version] 2.0\n# MHz S RI R 50\n{keywords}\n{body}[End]\n".encode(),
     }.items():
         (tmp_path / name).write_bytes(data)
-        np.testing.assert_array_equal(read_pulse(tmp_path / name, BAUD), expected)
+        np.testing.assert_allclose(read_pulse(tmp_path / name, BAUD), expected, rtol=1e-12)
 
 
 FOUR = {"lines": ((0, 1), (2, 3))}

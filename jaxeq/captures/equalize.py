@@ -171,14 +171,14 @@ def _aligned(inputs: Inputs, train: int) -> Alignment:
     if (start := locate(front, inputs.patterns, inputs.mappings, train)) is None:
         hints = [
             "that they belong to this capture",
-            f"that sps is {front.ratio:g}, or give baud",
+            f"that sps, {front.ratio:g}, is right",
         ]
         pattern = inputs.patterns[0]
         if (
             isinstance(pattern, Listed)
             and (n := front.recording.length / pattern.period) > 1.5 * front.ratio
         ):
-            hints[-1] += f" (it has {n:.4g} for each value that was sent)"
+            hints[-1] += f" (it has {n:.4g} samples for each value that was sent)"
         if front.recording.is_complex:
             hints.append(f"that the carrier is off by under {CARRIER:g} of the symbol rate")
         raise InputError(

@@ -33,7 +33,7 @@ def plot_capture(
     edge = np.quantile(abs(llr), 0.99 if len(trained.model.points) == 2 else 0.6) * 1.2
     axes["l"].hist(llr, 150, range=(-edge, edge), log=True, color=_COLOURS["shortened"])
     axes["l"].set(title="After: the LLRs of shortened", xlabel="LLR", ylabel="bits")
-    _draw_errors(axes["e"], scores, trained.track.count, link.constellation.bits_per_symbol)
+    _draw_errors(axes["e"], scores, trained.track.length, link.constellation.bits_per_symbol)
     for each in axes.values():
         each.grid(linewidth=0.4, alpha=0.6)
     figure.suptitle(f"{short(name)}: Es/N0 {link.esn0_db:.1f} dB", parse_math=False)

@@ -35,19 +35,19 @@ class Track(NamedTuple):
         return cls(0, values)
 
     @property
-    def count(self) -> int:  # type: ignore[override]
+    def length(self) -> int:
         return self.values.shape[1]
 
     @property
     def rates(self) -> Float[np.ndarray, " 5"]:
         """The mean steps of time and phase. Gain and offset are expected to stay."""
-        steps = (self.values[:, -1] - self.values[:, 0]) / (self.count - 1)
+        steps = (self.values[:, -1] - self.values[:, 0]) / (self.length - 1)
         return steps * (np.arange(5) <= PHASE)
 
     def over(self, start: int, stop: int) -> Self:
         """The track of these symbols. Beyond its own, it goes straight on."""
         wanted = np.arange(start, stop) - self.first
-        known = wanted.clip(0, self.count - 1)
+        known = wanted.clip(0, self.length - 1)
         steps = Track(0, self.values[:, -_RECENT:]).rates[:, None] * np.ones(len(wanted))
         steps[:, wanted < 0] = self.rates[:, None]
         return type(self)(start, self.values[:, known] + steps * (wanted - known))

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from jaxeq import limits
 from jaxeq.captures.front_end import FrontEnd
+from jaxeq.captures.mappings import mappings_of, named_points
 from jaxeq.captures.prbs import PRBS, Prbs
-from jaxeq.captures.sent import Mapping, Pattern, listed_pattern, mappings_of, named_points
+from jaxeq.captures.sent import Mapping, Pattern, listed_pattern
 from jaxeq.checks import InputError, naming, scalar
 from jaxeq.files.capture import Opened, Signal, open_signal
 from jaxeq.files.recording import Recording

@@ -61,7 +61,7 @@ class Receivers:
 
         # Wrong decisions pull on the track. The training symbols show by how much.
         known = trained.training.labels[-STRETCH:]
-        track = trained.track.over(trained.track.count - len(known), trained.track.count)
+        track = trained.track.over(trained.track.length - len(known), trained.track.length)
         heard, llr = self._shortened(track)
         decided = llr[: len(known) * self.bits_per_symbol]
         told = 1.0 - 2 * bits_of_labels(known, self.bits_per_symbol)
@@ -110,7 +110,7 @@ class Receivers:
         ahead = max(self._equalizer.guard, *(1 - x.lags[0] // sps for x in self.baselines.values()))
         count = STRETCH
         while count == STRETCH:
-            first = track.first + track.count
+            first = track.first + track.length
             track, heard, shortened = self._followed(track)
             llr, straight = {}, self.model.curve(heard.samples)
             for name, baseline in self.baselines.items():
@@ -125,7 +125,7 @@ class Receivers:
 
     def _followed(self, before: Track) -> tuple[Track, _Heard, np.ndarray]:
         """Equalize the next stretch and move its track in turn. Returns both, and the samples."""
-        first = before.first + before.count
+        first = before.first + before.length
         track = before.over(first, first + STRETCH)
 
         def equalized(track: Track) -> tuple[_Heard, np.ndarray, Pull]:
@@ -153,6 +153,6 @@ class Receivers:
         return heard, self._equalizer(*heard)
 
     def _pull(self, track: Track, heard: _Heard, llr: np.ndarray) -> Pull:
-        samples = heard.samples[MARGIN * self.model.sps :][: track.count * self.model.sps]
+        samples = heard.samples[MARGIN * self.model.sps :][: track.length * self.model.sps]
         labels = labels_of(llr < 0, self.bits_per_symbol)
         return pull_on(self.front, track, self.model, samples, labels)

@@ -13,13 +13,14 @@ _SEGMENTS = (0, 1, 4, 16)  # of a correction: 0 is a constant, and 1 a straight 
 _FIRST_COST, _KNOT_COST = 10.0, 3.0  # in χ², that a correction and each more knot must explain
 # Of a step: in symbols, radians, nepers, and the samples' root mean square.
 _LARGEST = np.array([0.25, 0.4, 0.1, 0.1, 0.1])
-_WORSE = 1.5
+_WORSE = 1.5  # times the misfit at a track's start
 _STIFFNESS = 0.1  # of a correction, relative to the evidence of a good bin
+# A central difference, which holds for most of the band.
 _DERIVATIVE = np.array([-1 / 280, 4 / 105, -1 / 5, 4 / 5, 0, -4 / 5, 1 / 5, -4 / 105, 1 / 280])
 
 
 class Pull(NamedTuple):
-    """For each row of a track and each bin of symbols, the log-likelihood's first derivatives."""
+    """For each row of a track and each bin of symbols, the log-likelihood's slope and curvature."""
 
     slope: Float[np.ndarray, "5 bins"]
     curvature: Float[np.ndarray, "5 bins"]
@@ -82,11 +83,11 @@ def pull_on(
 def corrected(track: Track, pull: Pull) -> tuple[Track, float]:
     """The track after the simplest steps that the pull calls for; and their χ² a symbol."""
     rows = enumerate(zip(pull.slope, pull.curvature))
-    steps, gains = zip(*(_step(*row, track.count, goes_on=i <= PHASE) for i, row in rows))
+    steps, gains = zip(*(_step(*row, track.length, goes_on=i <= PHASE) for i, row in rows))
     units = np.ones_like(track.values)
     units[TIME], units[OFFSET_I:] = track.rates[TIME], np.exp(track.values[LOG_GAIN])
     values = track.values + units * np.clip(steps, -_LARGEST[:, None], _LARGEST[:, None])
-    return Track(track.first, values), sum(gains) / track.count
+    return Track(track.first, values), sum(gains) / track.length
 
 
 def _step(

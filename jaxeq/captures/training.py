@@ -48,7 +48,7 @@ def train_on(front: FrontEnd, start: Alignment, count: int) -> Trained:
         """Fit the model and move the track in turn."""
         for _ in range(_ROUNDS):
             samples = _dithered(front.samples(track), floor)
-            training = Training(samples, labels[: track.count], points, longest)
+            training = Training(samples, labels[: track.length], points, longest)
             found = Trained(training, track, fit_model(training, shape, features), features)
             pull = pull_on(front, track, found.model, samples, training.labels)
             track, gain = corrected(track, pull)

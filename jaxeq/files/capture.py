@@ -123,7 +123,9 @@ def _one_signal(columns: Columns, part: str | None, may_be_iq: bool) -> Opened:
     for clock in clocks[-1:]:
         rate = _rate(recording, clock) / seconds[clock]
     weights = np.array([1, 1j] if len(chosen) == 2 else [1])
-    is_complex = len(chosen) == 2 or bool(start[:, chosen].imag.any())
+    # MATLAB and NumPy often leave a real signal in a complex array.
+    is_real = start[:, chosen].any() and not start[:, chosen].imag.any()
+    is_complex = len(chosen) == 2 or (recording.is_complex and not is_real)
 
     def piece(first: int, stop: int) -> np.ndarray:
         values = recording.piece(first, stop).reshape(-1, recording.channels)[:, chosen] @ weights

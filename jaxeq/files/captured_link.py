@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeq.checks import InputError, naming, numeric, scalar
-from jaxeq.files.text import read_versioned, write_versioned
+from jaxeq.files.text import read_text, read_versioned, write_versioned
 from jaxeq.link.channel import Channel
 from jaxeq.link.constellation import Constellation, modulation_name, points_of
 
@@ -34,7 +34,11 @@ class CapturedLink(NamedTuple):
 
 
 def is_captured_link(spec: object) -> bool:
-    return isinstance(spec, (str, os.PathLike)) and Path(spec).suffix.lower() == ".json"
+    """A .json file that is only a list holds taps."""
+    if not isinstance(spec, (str, os.PathLike)) or Path(spec).suffix.lower() != ".json":
+        return False
+    with naming(spec):
+        return read_text(Path(spec)).lstrip().startswith("{")
 
 
 def as_json(values: object) -> list[Any]:

@@ -12,6 +12,7 @@ from jaxtyping import Inexact
 from jaxeq import limits
 from jaxeq.checks import InputError, naming, warn, whole
 from jaxeq.files.binary import SUFFIXES, read_array
+from jaxeq.files.captured_link import is_captured_link
 from jaxeq.files.spreadsheet import read_cells
 from jaxeq.files.table import Table, blank_lines, parse_table
 from jaxeq.files.text import split_name
@@ -42,9 +43,9 @@ def read_taps(
     file, name = split_name(path)
     count = 1 if antennas is None else whole("antennas", antennas, 1, limits.ANTENNAS)
     with naming(file):
-        if file.name == "channel.json":
+        if file.is_file() and is_captured_link(file):
             raise InputError(
-                "a capture's link has more than taps: give it to a sweep as a channel, or take the "
+                "this is no list of taps. Give a capture's channel.json to a sweep, or take the "
                 "Channel that equalize_capture returns"
             )
         if file.suffix.lower() in SUFFIXES:
