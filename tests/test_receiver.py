@@ -205,7 +205,7 @@ def test_a_nan_is_not_a_decision():
 
 def test_ldpc_keeps_its_best_pass():
     checks = jaxeq.regular_parity_check(240)
-    link = Link(jaxeq.LDPCCode(checks), "8pam")
+    link = Link(jaxeq.LDPCCode(checks, iterations=20), "8pam")
     noise_var = link.noise_var(18.0, TAPS)
     _, received = send(link, TAPS, noise_var, 8)
     receiver = Receiver(link, "bp-ep", iterations=8, damping=0, ep_rule="abs")
