@@ -126,7 +126,13 @@ def _print_margins(results: "Results", grid: "Grid") -> None:
     for (channel, modulation, name), curve in curves_of(results).items():
         is_counted = curve["frames"] * curve["info_bits"] * target >= 5
         level, ber = curve["esn0_db"][is_counted], curve["ber"][is_counted]
-        if channel not in levels or not (ber <= target).any():
+        if channel not in levels:
+            continue
+        if not (ber <= target).any():
+            lines.append(
+                f"{name} on {channel}, {modulation}: no margin yet, as it has not been counted "
+                f"down to {target:g}. Give more --time, or higher levels"
+            )
             continue
         first = int(np.argmax(ber <= target))
         needed, bound = level[first], "at least "
