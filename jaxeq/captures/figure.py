@@ -5,7 +5,6 @@ import scipy.signal
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxeq.captures.front_end import LOG_GAIN
 from jaxeq.captures.ledger import Score
 from jaxeq.captures.stream import Stretch
 from jaxeq.captures.training import Trained
@@ -22,9 +21,8 @@ def plot_capture(
 ) -> Figure:
     figure = new_figure(12, 9)
     axes = figure.subplot_mosaic("psc;bal;eee")
-    gain = np.exp(trained.track.values[LOG_GAIN].mean())
     _draw_pulse(axes["p"], link)
-    _draw_bends(axes["s"], axes["c"], trained, np.asarray(link.channel.taps) / gain, link)
+    _draw_bends(axes["s"], axes["c"], trained, link)
     peak = abs(np.asarray(link.channel.taps)).argmax() % link.channel.sps
     before = np.concatenate([each.samples[peak :: link.channel.sps] for each in shown])
     _draw_values(axes["b"], before, "Before: at the largest tap")
@@ -54,11 +52,10 @@ def _draw_pulse(axes: Axes, link: CapturedLink) -> None:
     axes.set(title="The pulse", xlabel="delay (symbols)", ylabel=f"{what}, in the capture's units")
 
 
-def _draw_bends(
-    spectrum: Axes, curve: Axes, trained: Trained, taps: np.ndarray, link: CapturedLink
-) -> None:
+def _draw_bends(spectrum: Axes, curve: Axes, trained: Trained, link: CapturedLink) -> None:
     """Both show the training samples beside what the pulse alone would give."""
     training, model = trained.training, trained.model
+    taps = np.asarray(link.channel.taps) / trained.gain
     linear = model._replace(taps=taps).pulses(model.points[training.labels])[training.usable]
     samples = training.samples[training.usable]
     noise = model.curve(samples) - linear

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeq.captures.front_end import LOG_GAIN, OFFSET_I, OFFSET_Q, PHASE, TIME, FrontEnd
+from jaxeq.captures.front_end import OFFSET_I, OFFSET_Q, PHASE, TIME, FrontEnd
 from jaxeq.captures.sent import Listed, Sent
 from jaxeq.captures.training import Trained
 from jaxeq.files.captured_link import CapturedLink, as_json
@@ -20,8 +20,7 @@ _WORDS = {
 
 def link_of(trained: Trained, sent: Sent) -> CapturedLink:
     channel, noise_var = trained.model.channel(trained.white_var)
-    gain = np.exp(trained.track.values[LOG_GAIN].mean())
-    taps = gain * np.asarray(channel.taps)
+    taps = trained.gain * np.asarray(channel.taps)
     channel = Channel(taps, sps=channel.sps, noise_correlation=channel.noise_correlation)
     name, points = sent.mapping.modulation, trained.model.points
     is_named = name in MODULATIONS and sent.mapping.is_gray
@@ -30,7 +29,7 @@ def link_of(trained: Trained, sent: Sent) -> CapturedLink:
     )
     return CapturedLink(
         channel,
-        float(gain**2 * noise_var),
+        trained.gain**2 * noise_var,
         Constellation(points),
         name if is_named else None,
         trained.features.names,
@@ -50,7 +49,7 @@ def findings_of(
         "first_sample": round(first, 2),
         "first_value": sent.start % sent.pattern.period,
         "clock_ppm": round((track.rates[TIME] / front.ratio - 1) * 1e6, 1),
-        "gain": float(np.exp(track.values[LOG_GAIN].mean())),
+        "gain": trained.gain,
         "offset": as_json([offset if front.recording.is_complex else offset.real])[0],
     }
     if front.recording.is_complex:

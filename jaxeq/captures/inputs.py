@@ -15,8 +15,6 @@ from jaxeq.files.capture import Opened, Signal, open_signal
 from jaxeq.files.recording import Recording
 from jaxeq.link.constellation import Constellation
 
-_PIECE = 2**16
-
 
 class Inputs(NamedTuple):
     name: str
@@ -76,10 +74,8 @@ def _about(opened: Opened, what: str) -> str:
 def _check_samples(recording: Recording) -> None:
     """Reads all once, so that a NaN is refused before any work."""
     first, varies = recording.read(0, 1), False
-    for start in range(0, recording.length, _PIECE):
-        varies |= bool(
-            (recording.read(start, min(start + _PIECE, recording.length)) != first).any()
-        )
+    for piece in recording.pieces():
+        varies |= bool((piece != first).any())
     if not varies:
         raise InputError("all its samples are the same: check the channel that was saved")
 

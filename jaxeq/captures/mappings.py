@@ -8,10 +8,10 @@ import numpy as np
 from jaxeq.captures.sent import Listed, Mapping, Pattern, bits_of_labels, labels_of, nearest_points
 from jaxeq.checks import InputError
 from jaxeq.link.constellation import (
-    MODULATIONS,
     Constellation,
     as_constellation,
     mean_energy,
+    modulation_name,
     pam,
     points_of,
 )
@@ -73,8 +73,7 @@ def named_points(modulation: str | Constellation) -> tuple[str, Constellation]:
     ):
         size = int(match[1] or match[2])
         return f"{size}pam", pam(size)
-    constellation = as_constellation(modulation)
-    return next(n for n in MODULATIONS if as_constellation(n) == constellation), constellation
+    return modulation_name(modulation), as_constellation(modulation)
 
 
 def _of_bits(name: str, constellation: Constellation) -> list[Mapping]:

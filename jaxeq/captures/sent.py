@@ -18,7 +18,6 @@ from jaxeq.link.constellation import (
 )
 
 SHORTEST = 100  # symbols in a pattern
-_PIECE = 2**16
 _SAME = 2e-3  # values that differ by less, relative to their range, were rounded differently
 
 
@@ -103,8 +102,7 @@ def listed_pattern(recording: Recording) -> Listed:
             f"pattern into any capture: send one of at least {SHORTEST} symbols"
         )
     distinct = np.zeros(0)
-    for start in range(0, recording.length, _PIECE):
-        piece = recording.read(start, min(start + _PIECE, recording.length))
+    for piece in recording.pieces():
         distinct = np.union1d(distinct, piece)
         if len(distinct) > 16 * limits.POINTS:
             break

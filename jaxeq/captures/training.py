@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxeq import limits
 from jaxeq.captures.fitting import Features, Shape, Training, choose_model, fit_model
-from jaxeq.captures.front_end import FrontEnd, Track
+from jaxeq.captures.front_end import LOG_GAIN, FrontEnd, Track
 from jaxeq.captures.model import Model
 from jaxeq.captures.search import Alignment
 from jaxeq.captures.tracking import corrected, pull_on
@@ -25,6 +25,11 @@ class Trained(NamedTuple):
     track: Track
     model: Model
     features: Features
+
+    @property
+    def gain(self) -> float:
+        """The capture's units for one of the model's."""
+        return float(np.exp(self.track.values[LOG_GAIN].mean()))
 
     @property
     def white_var(self) -> float:

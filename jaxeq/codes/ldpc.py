@@ -178,6 +178,15 @@ def _padded(lists: list[list[int]], filler: int) -> Int[np.ndarray, "longest lis
     return np.array(list(itertools.zip_longest(*lists, fillvalue=filler)), np.int32)
 
 
+def quasi_cyclic(shifts: Int[np.ndarray, "rows columns"], size: int) -> scipy.sparse.csr_array:
+    """The matrix whose blocks are identities, turned right by these shifts. −1 is a zero block."""
+    used = shifts >= 0
+    (row, column), step = np.nonzero(used), np.arange(size)[:, None]
+    at = (row * size + step).ravel(), (column * size + (step + shifts[used]) % size).ravel()
+    shape = len(shifts) * size, shifts.shape[1] * size
+    return scipy.sparse.csr_array((np.ones(len(at[0]), np.int8), at), shape)
+
+
 def check_size(checks: int, bits: int, row_weight: int = 1, column_weight: int = 1) -> None:
     """Refuse a matrix that is too large to encode or decode."""
     if not (1 <= checks <= limits.LDPC_BITS and 2 <= bits <= limits.LDPC_BITS):

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxeq.codes.code import Code
-from jaxeq.codes.ldpc import LDPCCode
+from jaxeq.codes.ldpc import LDPCCode, quasi_cyclic
 from jaxeq.codes.punctured import Punctured
 from jaxeq.codes.standard_names import Lifting, lifting_of
 
@@ -49,6 +49,7 @@ def _lifted(lifting: Lifting) -> scipy.sparse.csr_array:
         for row, line in enumerate(lines)
         for column, shifts in (block.split(":") for block in line.split())
     ]
-    (row, column, shift), z = np.array(blocks).T[:, :, None], lifting.z
-    rows, columns = row * z + np.arange(z), column * z + (np.arange(z) + shift) % z
-    return scipy.sparse.csr_array((np.ones(rows.size, np.int8), (rows.ravel(), columns.ravel())))
+    rows, columns, shifts = np.array(blocks).T
+    base = np.full((len(lines), columns.max() + 1), -1)
+    base[rows, columns] = shifts
+    return quasi_cyclic(base, lifting.z)

@@ -102,8 +102,7 @@ def run(arguments: Arguments) -> None:
 def _row(row: dict[str, Any]) -> tuple[object, ...]:
     return (
         *(row[key] for key in ("receiver", "bits", "bit_errors")),
-        f"{row['ber']:.2e}" if row["ber"] else f"< {row['ber_high']:.1e}",
-        f"{row['ber_low']:.1e} to {row['ber_high']:.1e}" if row["ber"] else "upper bound",
+        *shell.ber_cells(row),
         f"{row['information_rate']:.4f}",
         row["size"],
     )

@@ -10,7 +10,7 @@ import sys
 import tempfile
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
 from jaxeq.checks import InputError, is_out_of_memory
@@ -57,6 +57,13 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None
     widths = [max(map(len, column)) for column in zip(*cells)]
     for row in cells:
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip())
+
+
+def ber_cells(row: Mapping[str, Any]) -> tuple[str, str]:
+    """The BER and its interval, for a table. Without errors there is only an upper bound."""
+    if not row["ber"]:
+        return f"< {row['ber_high']:.1e}", "upper bound"
+    return f"{row['ber']:.2e}", f"{row['ber_low']:.1e} to {row['ber_high']:.1e}"
 
 
 def run(main: Callable[[], None]) -> int:

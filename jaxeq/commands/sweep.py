@@ -124,10 +124,10 @@ def _print_margins(results: "Results", grid: "Grid") -> None:
     levels = {each.label: each.capture.esn0_db for each in grid.channels if each.capture}
     target, lines = grid.stop_rule().target_ber or 1e-4, []
     for (channel, modulation, name), curve in curves_of(results).items():
-        is_counted = curve["frames"] * curve["info_bits"] * target >= 5
-        level, ber = curve["esn0_db"][is_counted], curve["ber"][is_counted]
         if channel not in levels:
             continue
+        is_counted = curve["frames"] * curve["info_bits"] * target >= 5
+        level, ber = curve["esn0_db"][is_counted], curve["ber"][is_counted]
         if not (ber <= target).any():
             lines.append(
                 f"{name} on {channel}, {modulation}: no margin yet, as it has not been counted "
@@ -155,8 +155,7 @@ def _row(point: dict[str, np.generic], axis: str) -> tuple[str, ...]:
         level,
         f"{point['frames']}" + (" (partial)" if point["status"] == "partial" else ""),
         f"{point['frame_errors']:.0f}",
-        f"{point['ber']:.2e}" if point["ber"] else f"< {point['ber_high']:.1e}",
-        f"{point['ber_low']:.1e} to {point['ber_high']:.1e}" if point["ber"] else "upper bound",
+        *shell.ber_cells(point),
         f"{point['fer']:.2e}" if point["fer"] else "0",
         f"{point['mean_iterations']:.1f}",
         f"{point['csi_mse']:.1e}",

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxeq.checks import InputError
-from jaxeq.codes.ldpc import check_size
+from jaxeq.codes.ldpc import check_size, quasi_cyclic
 
 
 def parse_alist(text: str) -> scipy.sparse.csr_array:
@@ -79,11 +79,7 @@ def parse_qc(text: str) -> tuple[scipy.sparse.csr_array, str | None]:
     shifts = np.array([values for _, values in body[:rows]])
     used = shifts >= 0
     check_size(rows * size, columns * size, used.sum(1).max(), used.sum(0).max())
-    (row, column), step = np.nonzero(used), np.arange(size)[:, None]
-    at = (row * size + step).ravel(), (column * size + (step + shifts[used]) % size).ravel()
-    matrix = scipy.sparse.csr_array(
-        (np.ones(len(at[0]), np.int8), at), (rows * size, columns * size)
-    )
+    matrix = quasi_cyclic(shifts, size)
     sent = body[rows][1] if len(body) > rows else [1]
     return matrix, None if all(sent) else "".join(str(block) * size for block in sent)
 

@@ -91,7 +91,7 @@ def _one_signal(columns: Columns, part: str | None, may_be_iq: bool) -> Opened:
     recording, names, seconds = columns
     if recording.length < 2:
         raise InputError(f"it holds {'only one value' if recording.length else 'no samples'}")
-    start = recording.read(0, min(recording.length, _PIECE))
+    start = next(recording.pieces())
     clocks = [i for i in range(recording.channels) if _rises_evenly(start[:, i])]
     signals = [i for i in range(recording.channels) if i not in clocks]
     labels = [repr(name) if name else str(i + 1) for i, name in enumerate(names)]

@@ -1,6 +1,6 @@
 """A file of samples that is read a piece at a time, so that it may have any length."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from jaxtyping import Inexact
 from jaxeq.checks import InputError
 from jaxeq.files.binary import readable
 
+_PIECE = 2**16
 _LARGEST = 1e100  # whose square is still finite. What is under its inverse counts as silence
 
 
@@ -49,6 +50,11 @@ class Recording(NamedTuple):
                 + (self.doubt or "check its format")
             )
         return np.where(abs(samples) < 1 / _LARGEST, 0, samples)
+
+    def pieces(self) -> Iterator[Inexact[np.ndarray, "samples channels"]]:
+        """All samples in order, a few at a time."""
+        for start in range(0, self.length, _PIECE):
+            yield self.read(start, min(start + _PIECE, self.length))
 
     def centre_hz(self, samples: np.ndarray | float) -> np.ndarray:
         """The receiver's centre frequency at these samples, if it was retuned."""
