@@ -156,7 +156,7 @@ def figure() -> None:
         for count in lengths:
             link = QPSK | {"channels": f"rayleigh:{count}", "smoother": name}
             job = job_of("bp-ep-pga", **link)
-            tally = tally_of(*simulate(job, 3.5, 0, max(128, 4096 // count), 16))
+            tally = tally_of(*simulate(job, 3.5, 0, max(128, 4096 // count), 16)[:3])
             low, high = ber_interval(tally, job.loop.link.code.k)
             timed = ours("bp-ep-pga", 3.5, 1, **link)
             cost = min(timed.run(turn)[0] for turn in range(5)) / timed.symbol_iterations

@@ -28,6 +28,7 @@ TRAINING_SYMBOLS = 500, 50_000  # the least and the most, of a capture of any le
 CAPTURE_SPS = 1024  # samples a symbol
 GRID_POINTS = 10_000
 FRAMES = 10**9  # a point
+RUNS = 8, 1024  # of the sampler of rare failures: the least for an interval, and the most
 TRAINING_FRAMES = 2**11  # in a step of tuning
 SECONDS = 10**8  # of a sweep with a time budget
 WORKERS = 1024

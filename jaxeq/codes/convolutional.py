@@ -128,6 +128,10 @@ class RunningCode(ConvolutionalCode):
         return any_state, any_state, wrap
 
 
+def is_feedforward(code: ConvolutionalCode) -> bool:
+    return not code._recursive  # noqa: SLF001
+
+
 def trellis_of(code: ConvolutionalCode) -> Trellis:
     """Both kinds share a trellis. They differ in which parity of the register is the message."""
     feedback, memory = code.generators[0], max(code.generators).bit_length() - 1

@@ -30,12 +30,14 @@ EXAMPLES = """
   jaxeq sweep --channels 0.8,-0.5,0.3 --receivers bp-ep-pga --ebn0 auto --time 1m
   jaxeq sweep --channels rayleigh:4 --antennas 1 2 4 --modulation qpsk --ebn0 0:2:8
   jaxeq sweep --channels thru.s4p --baud 26.5625e9 --modulation 4pam --ebn0 auto
+  jaxeq sweep --info-bits 256 --receivers awgn --ebn0 auto --rare --target-ber 1e-12
   jaxeq sweep sweeps/qam64.toml --ebn0 20:0.5:22
 """
 _WHY_SO_WIDE = """
 A point without errors has only an upper bound, of about 1.8/frames. It is so wide because errors
 come in bursts, so frames are the independent trials, not bits: the next one could fail with half of
-its bits wrong. More frames lower it, and shorter ones (--info-bits) cost less each."""
+its bits wrong. More frames lower it, shorter ones (--info-bits) cost less each, and --rare
+estimates the point without counting."""
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -87,6 +89,8 @@ def run(arguments: Arguments) -> None:
     save(plot_iterations(results), out / "iterations.png")
     if (results["ber"] == 0).any():
         print(_WHY_SO_WIDE)
+    if "rare" in results["method"]:
+        print("\nPoints with runs are estimates: docs/deep-curves.md says what those can miss.")
     if grid.stop_rule().is_thrifty and "skipped" in results["status"]:
         print(
             "\nSkipped points would have had too few errors. Give --time, such as 5m, to go lower."
@@ -127,6 +131,8 @@ def _print_margins(results: "Results", grid: "Grid") -> None:
         if channel not in levels:
             continue
         is_counted = curve["frames"] * curve["info_bits"] * target >= 5
+        if grid.experiment.rare:
+            is_counted = (curve["ber"] > 0) & (curve["status"] != "untrusted")
         level, ber = curve["esn0_db"][is_counted], curve["ber"][is_counted]
         if not (ber <= target).any():
             lines.append(
@@ -149,6 +155,10 @@ def _print_margins(results: "Results", grid: "Grid") -> None:
 
 def _row(point: dict[str, np.generic], axis: str) -> tuple[str, ...]:
     level = f"{point[f'{axis}_db']:g}"
+    if point["method"] == "rare":
+        note = {"done": "", "partial": " (partial)"}.get(str(point["status"]), " (NOT TRUSTED)")
+        runs = f"{point['runs']} runs{note}"
+        return level, runs, "", *shell.ber_cells(point), f"{point['fer']:.2e}", "", ""
     if not point["frames"]:
         return level, "", "", str(point["status"]), "", "", "", ""
     return (

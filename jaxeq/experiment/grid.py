@@ -41,6 +41,7 @@ from jaxeq.frames.decoding import Job
 from jaxeq.frames.source import Source
 from jaxeq.link.link import Link
 from jaxeq.numerics.tracing import is_float64
+from jaxeq.rare.sampler import check_population
 from jaxeq.receiver.iteration import Loop
 from jaxeq.receiver.methods import (
     METHODS,
@@ -61,6 +62,10 @@ _OWN = (*_AXES, "inner_iterations", "ep_rule", "clip")  # of a Receiver
 _FIRST_LOOK = StopRule(3000, 50, is_thrifty=True)
 _AUTO_TARGET = 1e-4
 _AUTO_BIT_ERRORS = 5000  # that its default frame limit gives at the target
+# With rare: the targets with auto and without, the most to count at a point, and the runs.
+_DEEP_TARGET, _DEEPEST_TARGET = 1e-9, 1e-15
+_CHECKED_BITS, _CHECKED_FRAMES = 5 * 10**7, (20_000, 200_000)
+_RUNS = 16
 _log = logging.getLogger("jaxeq")
 
 
@@ -131,6 +136,13 @@ class Grid:
     def stop_rule(self) -> StopRule:
         given, e = self._given, self.experiment
         most, target = given.frames or given.max_frames, e.target_ber
+        if e.rare:
+            k, is_auto = self.code.k, AUTO in (e.ebn0, e.esn0)
+            most = most or int(np.clip(_CHECKED_BITS // k, *_CHECKED_FRAMES))
+            target = target or (_DEEP_TARGET if is_auto else _DEEPEST_TARGET)
+            return StopRule(most, e.min_frame_errors, target, runs=e.runs or _RUNS)
+        if e.runs is not None:
+            raise InputError("runs are those of rare: give that too, or leave runs out")
         if e.time is not None:
             is_open = not (most or given.min_frame_errors)
             return StopRule(most or limits.FRAMES, given.min_frame_errors, target, is_open=is_open)
@@ -245,6 +257,8 @@ class Grid:
         )
         job = Job(source.loop_of(receiver), source, e.early_stop)
         check_memory(job.frame_bytes, 1)
+        if e.rare:
+            check_population(job)
         fitted, domain = job.loop.equalizer, job.loop.smoother
         if domain is not smoother_for(None, job.loop.channel):
             suffix += f", smoother={domain.name}"

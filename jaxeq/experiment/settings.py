@@ -244,13 +244,25 @@ class Experiment:
     )
     target_ber: float | None = _setting(
         STOP, values.real(1e-30, 1), Flag.NUMBER, "BER",
-        "skip a curve's later points once it gets this low (default 1e-4 with auto)",
+        "skip a curve's later points once it gets this low (default 1e-4 with auto; with rare, "
+        "1e-9 with auto and else 1e-15)",
         share=Share.NONE,
     )
     time: float | str | None = _setting(
         STOP, values.duration, Flag.TEXT, "T",
         "such as 30s, 10m or 8h: spend that long where it narrows the curves most, in place of the "
         "default frame limits",
+        share=Share.NONE,
+    )
+    rare: bool = _setting(
+        STOP, values.switch, Flag.SWITCH, None,
+        "estimate points that are too low to count, by following failed frames to higher levels",
+        default=False, share=Share.NONE,
+    )
+    runs: int | None = _setting(
+        STOP, values.count(*limits.RUNS), Flag.NUMBER, "N",
+        "independent runs behind each estimate of rare; four times as many halve its interval "
+        "(default 16)",
         share=Share.NONE,
     )
     early_stop: bool = _setting(

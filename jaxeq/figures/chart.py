@@ -33,6 +33,14 @@ class Chart(NamedTuple):
     x_range: tuple[float, float]
     y_range: tuple[float, float]
 
+    @property
+    def has_estimates(self) -> bool:
+        return any((curve.is_estimate & curve.is_firm).any() for curve in self.curves)
+
+    @property
+    def has_untrusted(self) -> bool:
+        return any(curve.is_untrusted.any() for curve in self.curves)
+
     def shown(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         (left, right), (bottom, _) = self.x_range, self.y_range
         return (x >= left) & (x <= right) & (y >= bottom)
@@ -76,6 +84,7 @@ def make_chart(
     if not any(len(xs) for xs, _ in spots):
         spots = [(c.x[c.y > 0], c.y[c.y > 0]) for c in curves]
     bounds = bounds or not any(len(xs) for xs, _ in spots)
+    spots += [(c.x[c.is_untrusted], c.y[c.is_untrusted]) for c in curves]
     spots += [(c.x[c.y == 0], c.high[c.y == 0]) for c in curves if bounds]
     xs, ys = (np.concatenate([[], *each]) for each in (zip(*spots) if spots else ((), ())))
     x_range = span(xs)
@@ -111,7 +120,8 @@ def named_curves(
 
 
 def _curve(name: str, look: Look, table: Columns, x: str, y: str, min_failed: int) -> DrawnCurve:
-    table = {key: column[table["frames"] > 0] for key, column in table.items()}
+    is_measured = (table["frames"] > 0) | (table["method"] == "rare")
+    table = {key: column[is_measured] for key, column in table.items()}
     if np.isnan(table[f"{x}_db"]).any():
         raise InputError(f"the code's rate is not recorded for {name}: plot it against ebn0")
     levels, rates, low, high = (table[key] for key in (f"{x}_db", y, f"{y}_low", f"{y}_high"))
@@ -119,6 +129,7 @@ def _curve(name: str, look: Look, table: Columns, x: str, y: str, min_failed: in
     # interval shows that. Such a point needs twice as many.
     is_narrow = high <= rates * (1 + 8 / min_failed**0.5)
     is_firm = table["frame_errors"] >= min_failed * (2 - is_narrow)
+    is_firm = np.where(table["method"] == "rare", table["status"] != "untrusted", is_firm)
     return DrawnCurve(name, look, levels, rates, low, high, is_firm, table)
 
 
@@ -156,4 +167,6 @@ def crossing(curve: DrawnCurve, rate: float) -> str:
     if y[after] == 0:
         return f"between {x[above[-1]]:.2f} and {x[after]:.2f} dB"
     doubt = "" if curve.is_firm[pair].all() else ", from few failed frames"
+    if curve.is_estimate[pair].any():
+        doubt = ", estimated" + ", and NOT TRUSTED" * bool(curve.is_untrusted[pair].any())
     return f"{np.interp(np.log(rate), np.log(y[pair]), x[pair]):.2f} dB{doubt}"

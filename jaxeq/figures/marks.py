@@ -19,8 +19,16 @@ class DrawnCurve(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     is_firm: np.ndarray
-    """Whether it has enough failed frames to be joined by the line."""
+    """Whether the line joins it: a count with enough failed frames, or a trusted estimate."""
     columns: Columns
+
+    @property
+    def is_estimate(self) -> np.ndarray:
+        return self.columns["method"] == "rare"
+
+    @property
+    def is_untrusted(self) -> np.ndarray:
+        return self.is_estimate & ~self.is_firm
 
 
 class DrawnLine(NamedTuple):

@@ -14,6 +14,7 @@ def as_mat(chart: Chart) -> bytes:
     """Struct arrays `curves`, `published` and `theory`, whose numbers are columns."""
     curves: list[dict[str, Any]] = [
         {"name": c.name, "x": c.x, "y": c.y, "low": c.low, "high": c.high, "joined": c.is_firm}
+        | {"estimated": c.is_estimate, "untrusted": c.is_untrusted}
         | {key: v.astype(float) for key, v in c.columns.items() if v.dtype.kind != "U"}
         for c in chart.curves
     ]

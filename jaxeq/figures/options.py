@@ -8,3 +8,4 @@ THEORY = ("uncoded", "matched", "union", "limit")
 FORMATS = ("png", "pdf", "svg", "eps", "tex", "mat")
 MIN_FAILED = 20  # frames, for a point on a line
 FAINT_KEY, BOUND_KEY = "Too few failed frames", "No errors: upper bound"
+ESTIMATE_KEY, UNTRUSTED_KEY = "Estimated, not counted", "Estimate not to be trusted"

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxeq.figures.chart import Chart
 from jaxeq.figures.looks import CROSSES, MARKERS, Look
-from jaxeq.figures.options import AXES, BOUND_KEY, FAINT_KEY, RATES
+from jaxeq.figures.options import AXES, BOUND_KEY, ESTIMATE_KEY, FAINT_KEY, RATES, UNTRUSTED_KEY
 
 _SPECIAL = {c: f"\\{c}" for c in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",
@@ -37,6 +37,8 @@ _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc")
 )
 _BOUND = "only marks, mark=triangle, mark options={rotate=180}"
+_RING = "only marks, mark=o, mark size=3.2pt, very thin"
+_QUERY = "only marks, mark=text, text mark=?"
 _PREAMBLE = r"""% Compile with pdflatex, or paste the tikzpicture into a paper that loads pgfplots.
 \documentclass{article}
 \usepackage{pgfplots}
@@ -73,13 +75,17 @@ def as_tex(chart: Chart) -> str:
             plots.append(f"\\addplot[{options}, forget plot] coordinates {{{points}}};")
 
     has_faint = has_bounds = False
-    for name, look, x, y, low, high, firm, _ in chart.curves:
-        faint, clean = ~firm & chart.shown(x, y), (y == 0) & chart.has_bounds
+    for curve in chart.curves:
+        name, look, x, y, low, high, firm, _ = curve
+        faint, clean = ~firm & ~curve.is_estimate & chart.shown(x, y), (y == 0) & chart.has_bounds
+        estimated, untrusted = curve.is_estimate & firm, curve.is_untrusted
         pale, gaps = f"color={_colour(look)}, opacity=0.4", np.full(firm.sum(), np.nan)
         bars = np.stack([np.maximum(low[firm], chart.y_range[0]), high[firm], gaps], 1)
         plot(f"{pale}, thin", np.repeat(x[firm], 3), bars.ravel())
         plot(f"{pale}, only marks, {_mark(look._replace(is_hollow=True))}", x[faint], y[faint])
         plot(f"color={_colour(look)}, {_BOUND}", x[clean], high[clean])
+        plot(f"color={_colour(look)}, {_RING}", x[estimated], y[estimated])
+        plot(f"color={_colour(look)}, {_QUERY}", x[untrusted], y[untrusted])
         plot(_style(look), x[firm], y[firm], name)
         has_faint, has_bounds = has_faint or faint.any(), has_bounds or clean.any()
     for name, look, x, y in (*chart.published, *chart.theory):
@@ -90,6 +96,10 @@ def as_tex(chart: Chart) -> str:
         plot("gray, only marks, mark=o", (), (), FAINT_KEY)
     if has_bounds:
         plot(f"gray, {_BOUND}", (), (), BOUND_KEY)
+    if chart.has_estimates:
+        plot(f"gray, {_RING}", (), (), ESTIMATE_KEY)
+    if chart.has_untrusted:
+        plot(f"gray, {_QUERY}", (), (), UNTRUSTED_KEY)
 
     columns = max(1, min(4, 60 // (max(map(len, names), default=0) + 6)))
     options = [

@@ -15,7 +15,15 @@ from matplotlib.legend import Legend
 
 from jaxeq.figures.chart import Chart, Paths, make_chart
 from jaxeq.figures.looks import Look
-from jaxeq.figures.options import AXES, BOUND_KEY, FAINT_KEY, MIN_FAILED, RATES
+from jaxeq.figures.options import (
+    AXES,
+    BOUND_KEY,
+    ESTIMATE_KEY,
+    FAINT_KEY,
+    MIN_FAILED,
+    RATES,
+    UNTRUSTED_KEY,
+)
 from jaxeq.results.drawing import MOST_ENTRIES, legend, short
 from jaxeq.results.tables import Results
 
@@ -111,14 +119,20 @@ def _lines(axes: Axes, chart: Chart) -> list[tuple[Artist, str]]:
 
     thin = 0.7 * matplotlib.rcParams["lines.linewidth"]
     light = functools.partial(axes.plot, linestyle="", markerfacecolor="none", markeredgewidth=thin)
+    large = 1.9 * matplotlib.rcParams["lines.markersize"]
+    ring = functools.partial(light, marker="o", markersize=large, markeredgewidth=thin / 2)
     entries: list[tuple[Artist, str]] = []
     has_faint = has_bounds = False
-    for name, look, x, y, low, high, firm, _ in chart.curves:
-        faint, clean = ~firm & (y > 0), (y == 0) & chart.has_bounds
+    for curve in chart.curves:
+        name, look, x, y, low, high, firm, _ = curve
+        faint, clean = ~firm & ~curve.is_estimate & (y > 0), (y == 0) & chart.has_bounds
+        estimated, untrusted = curve.is_estimate & firm, curve.is_untrusted
         entries.append((axes.plot(x[firm], y[firm], **style(look), zorder=3)[0], name))
         axes.vlines(x[firm], low[firm], high[firm], [pale(look.colour)], linewidth=thin)
         light(x[faint], y[faint], marker=look.marker, color=pale(look.colour))
         light(x[clean], high[clean], marker="v", color=look.colour)
+        ring(x[estimated], y[estimated], color=look.colour)
+        light(x[untrusted], y[untrusted], marker="$?$", markersize=large, color=look.colour)
         has_faint |= bool(chart.shown(x, y)[faint].any())
         has_bounds |= bool(clean.any())
     for name, look, x, y in (*chart.published, *chart.theory):
@@ -137,6 +151,10 @@ def _lines(axes: Axes, chart: Chart) -> list[tuple[Artist, str]]:
         keys.append((light([], [], marker="o", color="0.6")[0], FAINT_KEY))
     if has_bounds:
         keys.append((light([], [], marker="v", color="0.3")[0], BOUND_KEY))
+    if chart.has_estimates:
+        keys.append((ring([], [], color="0.3")[0], ESTIMATE_KEY))
+    if chart.has_untrusted:
+        keys.append((light([], [], marker="$?$", markersize=large, color="0.3")[0], UNTRUSTED_KEY))
     if (room := MOST_ENTRIES - len(keys)) < len(entries):
         entries[room - 1 :] = [(light([], [])[0], f"and {len(entries) - room + 1} more")]
     return entries + keys

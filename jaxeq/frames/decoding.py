@@ -15,7 +15,7 @@ from jaxeq.checks import whole
 from jaxeq.codes.code import Uncoded
 from jaxeq.codes.convolutional import ConvolutionalCode
 from jaxeq.equalizers.observation import Observation, Samples
-from jaxeq.frames.source import Source
+from jaxeq.frames.source import Chance, Source
 from jaxeq.numerics.arrays import AnyArray, column_sums, count_rows, floating
 from jaxeq.numerics.lanes import CPU_LANES
 from jaxeq.numerics.tracing import compiled, on_cpu, reproducible
@@ -59,9 +59,11 @@ class Outcome(NamedTuple):
     iterations: Int[np.ndarray, " frames"]
     tap_error: Float[np.ndarray, " frames"]
     """The energy of the last estimate's error, relative to the channel's; 0 with no estimator."""
+    soft_errors: Float[np.ndarray, " frames"]
+    """For given frames: each bit's probability of being wrong, summed over bits and iterations."""
 
 
-_Outcome: TypeAlias = tuple[Array, Array, Array]  # the same, on the device
+_Outcome: TypeAlias = tuple[Array, Array, Array, Array]  # the same, on the device
 
 
 class _Lanes(NamedTuple):
@@ -70,6 +72,7 @@ class _Lanes(NamedTuple):
     state: State
     errors: Int[Array, "iterations lanes"]
     done: Bool[Array, " lanes"]
+    soft_errors: Float[Array, " lanes"] | None
 
 
 class _Feed(NamedTuple):
@@ -83,6 +86,8 @@ class _Feed(NamedTuple):
     """With the first estimate, if the receiver makes one."""
     truth: Inexact[Array, "antennas rows taps lanes"] | None
     """The taps, in that case."""
+    signs: Float[Array, "n lanes"] | None
+    """Of the scrambling, if the frames have any."""
 
 
 def choose_lanes(frame_bytes: int, batch: int | None = None) -> int:
@@ -100,22 +105,27 @@ def choose_lanes(frame_bytes: int, batch: int | None = None) -> int:
     return min(wanted, 2 ** max(0, (budget // frame_bytes).bit_length() - 1))
 
 
-def simulate(job: Job, ebn0_db: float, first: int, count: int, lanes: int) -> Outcome:
-    """Decode frames `first` to `first + count − 1`. One compilation serves every call of a job."""
+def simulate(
+    job: Job, ebn0_db: float, first: int, count: int, lanes: int, given: Chance | None = None
+) -> Outcome:
+    """Decode frames `first` to `first + count − 1`, of the job's source or else of `given`.
+
+    One compilation serves every call of a job.
+    """
     parts, most, level = [], FRAMES_A_LANE * lanes, np.array(ebn0_db, float)
     for at in range(0, max(count, 1), most):
         size = min(most, count - at)
         with reproducible():
-            outcome = _simulate(job, level, np.array(first + at), np.array(size), lanes)
+            outcome = _simulate(job, level, np.array(first + at), np.array(size), lanes, given)
         parts.append([np.asarray(array)[:size] for array in outcome])
-    errors, iterations, tap_error = map(np.concatenate, zip(*parts))
-    if (errors < 0).any():
-        frame = first + int(np.argmax((errors < 0).any(1)))
+    whole_run = Outcome(*map(np.concatenate, zip(*parts)))
+    if (is_nan := (whole_run.errors < 0).any(1)).any():
+        frame = "a sampled frame" if given else f"frame {first + int(np.argmax(is_nan))}"
         raise FloatingPointError(
-            f"the receiver returned NaN on frame {frame} at {ebn0_db:g} dB, which is not counted: "
+            f"the receiver returned NaN on {frame} at {ebn0_db:g} dB, which is not counted: "
             "check any code of your own, or try float64 (JAX_ENABLE_X64=1)"
         )
-    return Outcome(errors, iterations, tap_error)
+    return whole_run
 
 
 @compiled
@@ -125,16 +135,22 @@ def _simulate(
     first: Int[AnyArray, ""],
     count: Int[AnyArray, ""],
     lanes: int,
+    given: Chance | None = None,
 ) -> _Outcome:
     link, iterations = job.loop.link, job.loop.iterations
     idle = FRAMES_A_LANE * lanes
     group = max(1, lanes // 8)  # frames drawn at once: about as many as finish in an iteration
 
-    def draw(numbers: AnyArray) -> tuple[Array, Samples, Array | None]:
-        bits, samples = job.source.draw(job.loop, ebn0_db, numbers)
+    def draw(numbers: AnyArray) -> tuple[Array, Samples, Array | None, Array | None]:
+        if given is None:
+            chance = job.source.chance(job.loop, numbers)
+        else:
+            chance = jax.tree.map(lambda x: jnp.take(x, numbers, 0, mode="clip"), given)
+        bits, samples = jnp.transpose(chance.bits), job.source.samples(job.loop, ebn0_db, chance)
+        signs = None if chance.scrambling is None else floating(1 - 2 * chance.scrambling.T)
         if not job.loop.estimator:
-            return bits, samples, None
-        return bits, job.loop.estimator.train(link, samples), samples.channel.taps
+            return bits, samples, None, signs
+        return bits, job.loop.estimator.train(link, samples), samples.channel.taps, signs
 
     def refill(feed: _Feed) -> _Feed:
         free = feed.slot == idle
@@ -152,19 +168,22 @@ def _simulate(
         feed = lax.while_loop(lambda f: (f.issued < count) & (f.slot == idle).any(), refill, feed)
         observed = observation_for(job.loop, feed.samples)
         now = jax.tree.map(lambda a, b: _where_frames(fresh, a, b), begin(feed, observed), now)
+        signed = routes._replace(signs=feed.signs)
         now = lax.while_loop(
             lambda now: ~now.done.any(),
-            lambda now: _advance(job, observed, routes, feed.bits, feed.slot != idle, now),
+            lambda now: _advance(job, observed, signed, feed.bits, feed.slot != idle, now),
             now,
         )
         rows = jnp.where(now.done, feed.slot, idle)
-        results = (now.errors.T, now.state.iteration, _tap_error(job, feed, now.state))
+        soft_errors = jnp.zeros(lanes) if now.soft_errors is None else now.soft_errors
+        results = now.errors.T, now.state.iteration, _tap_error(job, feed, now.state), soft_errors
         outcome = jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), outcome, results)
         return feed._replace(slot=jnp.where(now.done, idle, feed.slot)), now, outcome
 
     def begin(feed: _Feed, observed: Observation) -> _Lanes:
         errors = jnp.zeros((iterations, lanes), int)
-        return _Lanes(start(job.loop, feed.samples, observed), errors, jnp.zeros(lanes, bool))
+        state = start(job.loop, feed.samples, observed)
+        return _Lanes(state, errors, jnp.zeros(lanes, bool), jnp.zeros(lanes) if given else None)
 
     like = jax.eval_shape(lambda: draw(jnp.arange(lanes)))
     blank = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), like)
@@ -173,7 +192,8 @@ def _simulate(
         jnp.zeros_like, jax.eval_shape(lambda: begin(feed, observation_for(job.loop, feed.samples)))
     )
     routes = routes_of(observation_for(job.loop, feed.samples), link)
-    outcome = (jnp.zeros((idle, iterations), int), jnp.zeros(idle, int), jnp.zeros(idle))
+    errors, zeros = jnp.zeros((idle, iterations), int), jnp.zeros(idle)
+    outcome = errors, jnp.zeros(idle, int), zeros, zeros
     return lax.while_loop(
         lambda carry: (carry[0].issued < count) | (carry[0].slot != idle).any(),
         cycle,
@@ -195,7 +215,10 @@ def _advance(
     wrong = count_rows((state.llr < 0) != (bits == 1))
     wrong = jnp.where(jnp.isnan(column_sums(abs(exchange.decoded.llr))), -1, wrong)
     errors = jnp.where(jnp.arange(iterations)[:, None] >= now.state.iteration, wrong, now.errors)
-    return _Lanes(state, errors, done & busy)
+    if (soft_errors := now.soft_errors) is not None:
+        chances = column_sums(jax.nn.sigmoid(jnp.where(bits == 1, state.llr, -state.llr)))
+        soft_errors += chances * jnp.where(done, iterations - now.state.iteration, 1)
+    return _Lanes(state, errors, done & busy, soft_errors)
 
 
 def _tap_error(job: Job, feed: _Feed, state: State) -> Float[Array, " lanes"]:

@@ -2,20 +2,28 @@
 
 import dataclasses
 import enum
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 from numpy.typing import ArrayLike
 
 from jaxeq.checks import scalar, whole
 from jaxeq.equalizers.observation import Samples
-from jaxeq.link.channel import Channel, drawn_taps, matched_energy, response_of, single_channel
+from jaxeq.link.channel import (
+    Channel,
+    frame_taps,
+    matched_energy,
+    response_of,
+    single_channel,
+    white_fading,
+)
 from jaxeq.link.fading import Fading
-from jaxeq.link.link import random_frame
-from jaxeq.link.propagation import unit_noise
+from jaxeq.link.link import bits_and_noise
+from jaxeq.link.propagation import propagate, unit_noise
 from jaxeq.link.response import Response
 from jaxeq.numerics.arrays import AnyArray, floating, resized
 from jaxeq.numerics.tracing import key_of
@@ -32,6 +40,17 @@ class Stream(enum.IntEnum):
     TRAINING = 1
     VALIDATION = 2
     ANALYSIS = 3
+
+
+class Chance(NamedTuple):
+    """All that is random in some frames: bits, and independent Gaussians of unit variance."""
+
+    bits: Int[AnyArray, "frames k"]
+    noise: Inexact[AnyArray, "frames samples antennas"]
+    fading: Complex[AnyArray, "frames antennas ..."] | None
+    tap_error: Inexact[AnyArray, "frames antennas 1 taps"] | None
+    scrambling: Int[AnyArray, "frames n"] | None = None
+    """Added to the coded bits, and known to the receiver. Only `rare/` has a use for it."""
 
 
 class Source(eqx.Module):
@@ -77,27 +96,49 @@ class Source(eqx.Module):
         self, loop: Loop, ebn0_db: float | AnyArray, numbers: Int[AnyArray, " frames"]
     ) -> tuple[Int[Array, "k frames"], Samples]:
         """The information bits of these frames, and what the receiver gets."""
-        link, root, kind = loop.link, key_of(*self.seed), self.channel
-        # A receiver that assumes more taps listens for longer.
-        length = max(kind.length, loop.channel.length)
-        rows = link.symbols + -(-length // kind.sps) - 1
+        chance = self.chance(loop, numbers)
+        return jnp.asarray(chance.bits).T, self.samples(loop, ebn0_db, chance)
 
-        def frame(number: Array, ebn0_db: Array) -> tuple[Array, Array, Array, AnyArray]:
+    def chance(self, loop: Loop, numbers: Int[AnyArray, " frames"]) -> Chance:
+        link, root = loop.link, key_of(*self.seed)
+
+        def frame(number: Array) -> Chance:
             sending, fading, estimating = jax.random.split(jax.random.fold_in(root, number), 3)
-            taps = drawn_taps(self.model, fading, link.symbols)[:, :rows]
-            taps = resized(taps.T, length).T
-            noise_var = link.noise_var(ebn0_db, self.model)
-            channel = Response.of(taps[..., None], kind.sps, kind.filters)
-            bits, received = random_frame(link, sending, channel, jnp.sqrt(noise_var)[None])
+            white = white_fading(self.model, fading, link.symbols)
+            taps, error = self._taps(loop, white), None
             if self.csi_error and not loop.estimator:
-                error = unit_noise(estimating, (len(taps), 1, length), jnp.iscomplexobj(taps))
-                taps += jnp.sqrt(self.csi_error * self.energy() / error.size) * error
-            return bits, received, taps, noise_var
+                shape = len(taps), 1, taps.shape[-1]
+                error = unit_noise(estimating, shape, jnp.iscomplexobj(taps))
+            return Chance(*bits_and_noise(link, sending, self._response(taps)), white, error)
 
-        levels = jnp.broadcast_to(floating(ebn0_db), numbers.shape)
-        bits, received, taps, noise_var = jax.vmap(frame, 0, -1)(jnp.asarray(numbers), levels)
-        filters = None if kind.filters is None else jnp.tile(floating(kind.filters), len(numbers))
-        return bits, Samples(received, Response.of(taps, kind.sps, filters), noise_var)
+        return jax.vmap(frame)(jnp.asarray(numbers))
+
+    def samples(self, loop: Loop, ebn0_db: float | AnyArray, chance: Chance) -> Samples:
+        link, kind, count = loop.link, self.channel, len(chance.bits)
+
+        def frame(chance: Chance, ebn0_db: Array) -> tuple[Array, Array, AnyArray]:
+            taps, noise_var = self._taps(loop, chance.fading), link.noise_var(ebn0_db, self.model)
+            coded = link.code.encode(chance.bits)
+            coded = coded if chance.scrambling is None else coded ^ chance.scrambling
+            symbols, deviation = link.modulate(coded), jnp.sqrt(noise_var)[None]
+            received = propagate(symbols, self._response(taps), floating(chance.noise), deviation)
+            if (error := chance.tap_error) is not None:
+                taps += jnp.sqrt(self.csi_error * self.energy() / error.size) * error
+            return received, taps, noise_var
+
+        levels = jnp.broadcast_to(floating(ebn0_db), (count,))
+        received, taps, noise_var = jax.vmap(frame, 0, -1)(chance, levels)
+        filters = None if kind.filters is None else jnp.tile(floating(kind.filters), count)
+        return Samples(received, Response.of(taps, kind.sps, filters), noise_var)
+
+    def _taps(self, loop: Loop, white: AnyArray | None) -> Inexact[Array, "antennas #rows taps"]:
+        # A receiver that assumes more taps listens for longer.
+        length = max(self.channel.length, loop.channel.length)
+        rows = loop.link.symbols + -(-length // self.channel.sps) - 1
+        return resized(frame_taps(self.model, white, loop.link.symbols)[:, :rows].T, length).T
+
+    def _response(self, taps: Inexact[Array, "antennas #rows taps"]) -> Response:
+        return Response.of(taps[..., None], self.channel.sps, self.channel.filters)
 
     def energy(self) -> Float[Array, ""]:
         """The channel's, on average."""

@@ -4,16 +4,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, PRNGKeyArray
+from jaxtyping import Array, Complex, Inexact, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from jaxeq import limits
 from jaxeq.checks import InputError, numeric, whole
 from jaxeq.link.colour import checked_correlation, filters_of
-from jaxeq.link.fading import Doppler, Fading, Rayleigh
+from jaxeq.link.fading import Doppler, Fading, Rayleigh, white_of
 from jaxeq.link.response import Response
 from jaxeq.link.taps import checked_taps, tidy_taps
-from jaxeq.numerics.arrays import AnyArray
+from jaxeq.numerics.arrays import AnyArray, floating
 from jaxeq.numerics.tracing import usual_settings
 
 
@@ -120,23 +120,36 @@ def response_of(channel: Channel) -> Response:
     return Response(length, True, changes, channel.antennas or 1, sps, order, None, filters)
 
 
-def drawn_taps(
+def white_fading(
     channel: Channel, key: PRNGKeyArray, symbols: int
-) -> Inexact[Array, "antennas #rows taps"]:
-    """One frame's taps on a single channel. Those that change go on beyond any tail."""
+) -> Complex[Array, "antennas ..."] | None:
+    """The independent Gaussians behind one frame's taps, if those fade."""
     model, count = channel.taps, channel.antennas or 1
     if not isinstance(model, Fading):
+        return None
+    keys = key[None] if count == 1 else jax.random.split(key, count)
+    return jax.vmap(lambda key: white_of(model, key, _faded_rows(symbols)))(keys)
+
+
+def frame_taps(
+    channel: Channel, white: Complex[AnyArray, "antennas ..."] | None, symbols: int
+) -> Inexact[Array, "antennas #rows taps"]:
+    """One frame's taps on a single channel. Those that change go on beyond any tail."""
+    model = channel.taps
+    if white is None or not isinstance(model, Fading):
         return response_of(channel).taps[..., 0]
 
-    def antenna(key: PRNGKeyArray) -> Array:
+    def antenna(white: AnyArray) -> Array:
         if isinstance(model, Rayleigh):
-            return model.draw(key)[None]
-        # Always as many, so that the fading does not depend on how long a receiver listens.
-        return model.taps_by_symbol(key, symbols + limits.TIME_DOMAIN_TAPS, channel.sps)
+            return (floating(model.profile()) * white)[None]
+        return model.taps_by_symbol(jnp.asarray(white), _faded_rows(symbols), channel.sps)
 
-    if count == 1:
-        return antenna(key)[None]
-    return jax.vmap(antenna)(jax.random.split(key, count)) / count**0.5
+    return jax.vmap(antenna)(white) / len(white) ** 0.5
+
+
+def _faded_rows(symbols: int) -> int:
+    """Always as many, so that the fading does not depend on how long a receiver listens."""
+    return symbols + limits.TIME_DOMAIN_TAPS
 
 
 def paths_of(channel: Channel) -> Inexact[np.ndarray, "paths taps"]:

@@ -41,7 +41,7 @@ class Rayleigh:
 
     @usual_settings
     def draw(self, key: PRNGKeyArray) -> Complex[Array, " taps"]:
-        return floating(self.profile()) * unit_noise(key, (self.length,), is_complex=True)
+        return floating(self.profile()) * white_of(self, key, 1)
 
     def profile(self) -> Float[np.ndarray, " taps"]:
         return unit_energy(10 ** (-self.decay_db * np.arange(self.length) / 20))
@@ -68,22 +68,27 @@ class Doppler(abc.ABC):
     def draw(self, key: PRNGKeyArray, samples: int) -> Complex[Array, "samples taps"]:
         """One frame's taps, a row for each sample."""
         rows = whole("samples", samples, 1, limits.FRAME_BITS + limits.TIME_DOMAIN_TAPS)
-        return self.taps_by_symbol(key, rows, sps=1)
+        return self.taps_by_symbol(white_of(self, key, rows), rows, sps=1)
 
-    def taps_by_symbol(self, key: PRNGKeyArray, rows: int, sps: int) -> Complex[Array, "rows taps"]:
+    def taps_by_symbol(
+        self, white: Complex[Array, "lines paths"], rows: int, sps: int
+    ) -> Complex[Array, "rows taps"]:
         """Taps at `sps` a symbol, with a row for each symbol's period."""
-        return (self.gains(key, rows)[:, :, None] * floating(self.paths(sps))).sum(1)
+        return (self.gains(white, rows)[:, :, None] * floating(self.paths(sps))).sum(1)
 
-    def gains(self, key: PRNGKeyArray, samples: int) -> Complex[Array, "samples paths"]:
-        natural = max(1, int(1 / (_KNOTS_A_CYCLE * self.highest())))
+    def knot_spacing(self) -> int:
+        return max(1, int(1 / (_KNOTS_A_CYCLE * self.highest())))
+
+    def gains(
+        self, white: Complex[Array, "lines paths"], samples: int
+    ) -> Complex[Array, "samples paths"]:
+        natural, size = self.knot_spacing(), len(white)
         step = min(natural, samples)
-        # The process is periodic, so it is made twice as long as it is needed.
-        size = scipy.fft.next_fast_len(max(2 * (samples // step + 2), _FEWEST_KNOTS))
         lines = np.fft.fftfreq(size, natural)
         power = np.diff(
             self.share_below(lines + np.array([[-0.5], [0.5]]) / (size * natural)), axis=0
         )
-        weights = floating(np.sqrt(power.T)) * unit_noise(key, (size, len(self.paths())), True)
+        weights = floating(np.sqrt(power.T)) * white
         knots = jnp.fft.ifft(weights, axis=0, norm="forward")
         knots = knots.at[1].set(knots[0] + (knots[1] - knots[0]) * (step / natural))
         return interpolate(knots[: samples // step + 2], step)[:samples]
@@ -153,3 +158,13 @@ class Watterson(Doppler):
 
 
 Fading = Rayleigh | Doppler
+
+
+def white_of(model: Fading, key: PRNGKeyArray, samples: int) -> Complex[Array, "..."]:
+    """The independent Gaussians behind one frame's fading: for each tap, or each spectral line."""
+    if isinstance(model, Rayleigh):
+        return unit_noise(key, (model.length,), is_complex=True)
+    # The process is periodic, so it is made twice as long as it is needed.
+    knots = samples // min(model.knot_spacing(), samples) + 2
+    lines = scipy.fft.next_fast_len(max(2 * knots, _FEWEST_KNOTS))
+    return unit_noise(key, (lines, len(model.paths())), is_complex=True)

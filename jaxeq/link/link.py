@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, Inexact, Int, PRNGKeyArray, Shaped
 from numpy.typing import ArrayLike
 
 from jaxeq import limits
@@ -13,7 +13,7 @@ from jaxeq.codes.code import Code
 from jaxeq.link.channel import Channel, as_channel, given_taps, whitening_of
 from jaxeq.link.constellation import Constellation, as_constellation, mean_energy, points_of
 from jaxeq.link.layout import Layout, make_layout
-from jaxeq.link.propagation import propagate
+from jaxeq.link.propagation import propagate, white_noise
 from jaxeq.link.response import Response
 from jaxeq.link.taps import checked_taps
 from jaxeq.numerics.arrays import AnyArray, add, floating, rows
@@ -141,21 +141,21 @@ class Link(eqx.Module):
                 f"noise_var has {deviation.size} values: give one, or one for each of the "
                 f"{len(paths)} antennas"
             )
-        bits, received = random_frame(
-            self, key, Response.of(paths, sps, whitening_of(channel)), deviation.ravel()
-        )
+        response = Response.of(paths, sps, whitening_of(channel))
+        bits, noise = bits_and_noise(self, key, response)
+        received = propagate(self.transmit(bits), response, noise, deviation.ravel())
         return bits, received.T if has_antennas else received[0]
 
 
-def random_frame(
-    link: Link, key: PRNGKeyArray, channel: Response, deviation: Float[Array, " #antennas"]
-) -> tuple[Int[Array, " k"], Inexact[Array, "antennas samples"]]:
-    """Information bits, and what is heard of them in noise of this root mean square."""
+def bits_and_noise(
+    link: Link, key: PRNGKeyArray, channel: Response
+) -> tuple[Int[Array, " k"], Inexact[Array, "samples antennas"]]:
+    """One frame's information bits, and its white noise of unit variance."""
     bits_key, noise_key = jax.random.split(key)
     words = jax.random.bits(bits_key, (-(-link.code.k // 32), 1), jnp.uint32)
     bits = (words >> jnp.arange(32, dtype=jnp.uint32)) & 1
     bits = bits.ravel()[: link.code.k].astype(jnp.int8)
-    return bits, propagate(noise_key, link.transmit(bits), channel, deviation)
+    return bits, white_noise(noise_key, link.symbols, channel, link.is_complex)
 
 
 def interleave(link: Link, coded: Shaped[Array, "n *batch"]) -> Shaped[Array, "sent *batch"]:

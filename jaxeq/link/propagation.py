@@ -22,21 +22,27 @@ def unit_noise(
     return floating(jax.random.normal(key, shape, jnp.complex64 if is_complex else jnp.float32))
 
 
-def propagate(
-    key: PRNGKeyArray,
-    symbols: Inexact[Array, " symbols"],
-    channel: Response,
-    deviation: Float[Array, " #antennas"],
-) -> Inexact[Array, "antennas samples"]:
-    """What each antenna hears of one frame. `deviation` is the root of its noise's E|n|²."""
-    count, sps = channel.samples_of(len(symbols)), channel.sps
+def white_noise(
+    key: PRNGKeyArray, symbols: int, channel: Response, is_complex: bool
+) -> Inexact[Array, "samples antennas"]:
+    """The independent Gaussians behind one frame's noise."""
+    count = channel.samples_of(symbols)
     if count * channel.antennas > limits.FRAME_SAMPLES:
         raise InputError(
             f"{channel.antennas} antennas of {count} samples are over the limit of "
             f"{limits.FRAME_SAMPLES} samples a frame: use shorter frames"
         )
-    is_complex = jnp.iscomplexobj(symbols) or channel.is_complex
-    noise = unit_noise(key, (count, channel.antennas), is_complex)
+    return unit_noise(key, (count, channel.antennas), is_complex or channel.is_complex)
+
+
+def propagate(
+    symbols: Inexact[Array, " symbols"],
+    channel: Response,
+    noise: Inexact[Array, "samples antennas"],
+    deviation: Float[Array, " #antennas"],
+) -> Inexact[Array, "antennas samples"]:
+    """What each antenna hears of one frame. `deviation` is the root of its noise's E|n|²."""
+    count, sps = len(noise), channel.sps
     if channel.filters is not None:
         noise = coloured(noise, floating(channel.filters))
     branches = each_branch(

@@ -42,6 +42,8 @@ class Routes(NamedTuple):
 
     to_decoder: Int[Array, " folded"]
     to_equalizer: Int[Array, " places"]
+    signs: Float[Array, "n frames"] | None = None
+    """−1 for each coded bit that a scrambler has inverted on its way to the channel."""
 
 
 def routes_of(observed: Observation, link: Link) -> Routes:
@@ -75,6 +77,8 @@ def through_decoder(
     decoder = FoldedDecoder(link.code, frames)
     llr = demap(message, prior_llr, observed.alphabet)
     llr = _routed(llr, routes.to_decoder, scales[0], frames)
+    signs = 1 if routes.signs is None else decoder.fold(routes.signs)
+    llr = llr * signs
     if clip is not None:
         llr = jnp.clip(llr, -clip, clip)
     bound = link.code.trusted_llr() if clip is None else None
@@ -82,7 +86,7 @@ def through_decoder(
     decoded, kept = (
         decode_on(link.code, trusted, *resuming) if resuming else (decoder.decode(trusted), None)
     )
-    feedback = _routed(decoded.extrinsic, routes.to_equalizer, scales[1], frames)
+    feedback = _routed(decoded.extrinsic * signs, routes.to_equalizer, scales[1], frames)
     in_order = decoded._replace(extrinsic=decoder.unfold(decoded.extrinsic))
     return Exchange(decoder.unfold(llr), in_order, feedback.reshape(prior_llr.shape)), kept
 

@@ -15,7 +15,7 @@ import soundfile
 from jaxeq import limits
 from jaxeq.checks import InputError, scalar, whole
 from jaxeq.files.text import write_atomically
-from jaxeq.link.fading import Watterson
+from jaxeq.link.fading import Watterson, white_of
 from jaxeq.numerics.tracing import key_of, reproducible
 from jaxeq.recordings.description import waveforms_of
 from jaxeq.recordings.waveform import PULSE_SPAN, Waveform
@@ -128,10 +128,9 @@ def _paths(
         return [(0.0, np.ones_like)]
     rate = _GAINS_A_CYCLE * channel.spread_hz
     knots = np.arange(math.ceil(duration * rate) + 2) / rate
-    key = key_of(0, seed)
+    fading = Watterson(0, channel.spread_hz, rate)
     with reproducible():
-        gains = np.asarray(Watterson(0, channel.spread_hz, rate).gains(key, len(knots))) / np.sqrt(
-            2
-        )
+        white = white_of(fading, key_of(0, seed), len(knots))
+        gains = np.asarray(fading.gains(white, len(knots))) / np.sqrt(2)
     lines = [scipy.interpolate.make_interp_spline(knots, gain, 1) for gain in gains.T]
     return list(zip((0.0, channel.delay_ms / 1000), lines))

@@ -10,15 +10,18 @@ from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
 from jaxeq.files.text import printable
-from jaxeq.frames.tally import Tally, measures
+from jaxeq.frames.tally import measures
 from jaxeq.receiver.methods import PAPER_RECEIVERS
+from jaxeq.results.estimates import FEWEST_RUNS, Bounds, Doubt, Runs, doubt_about
 from jaxeq.results.journal import Pieces
 from jaxeq.results.labels import ADDED, CURVE, LABELS, Labels, curve_key
 from jaxeq.results.stop_rule import Point, StopRule, extrapolated
-from jaxeq.results.tables import Row, Rows, fer_interval
+from jaxeq.results.tables import COUNTED, Row, Rows, fer_interval
 
 Run = dict[str, Any]
 _WORTHWHILE = 20  # failed frames that a thrifty point must be expected to collect
+_REACHED = 1.5  # times its BER: the top of an interval with which a count needs no estimate
+_ESTIMATED = "method", "runs", "status", "ber", "ber_low", "ber_high", "fer", "fer_low", "fer_high"
 _log = logging.getLogger("jaxeq")
 
 
@@ -32,10 +35,13 @@ class _Carried(NamedTuple):
 class Series:
     """A curve with its points."""
 
-    def __init__(self, labels: Labels, info_bits: int, esn0_offset: float) -> None:
+    def __init__(self, key: str, labels: Labels, info_bits: int, esn0_offset: float) -> None:
         self.labels, self.info_bits, self.esn0_offset = labels, info_bits, esn0_offset
         self.points: dict[float, Point] = {}
         self.carried: dict[float, _Carried] = {}
+        self.runs = Runs(f"{key}#runs")
+        self.carried_estimates: dict[float, Row] = {}
+        self.bounds: Bounds | None = None
 
     def counts(self, point: Point) -> Row:
         """The most that was counted for a point."""
@@ -77,9 +83,43 @@ class Series:
             return carried.row["ber"]
         return point.tally.bit_errors / (point.tally.frames * self.info_bits)
 
-    def rows(self, point: Point) -> tuple[Row, Rows]:
-        """The point's row of results.csv, and its rows of iterations.csv."""
-        row = self.counts(point) | self.labels | {"ebn0_db": point.ebn0_db}
+    def rows(self) -> list[tuple[Row, Rows]]:
+        """Each point's row of results.csv, and its rows of iterations.csv."""
+        doubt, rows = self.doubt(), []
+        for point in self.points.values():
+            row, by_iteration = self._counted_rows(point)
+            rows.append((row | self._estimate(point, row, doubt), by_iteration))
+        return rows
+
+    def doubt(self) -> Doubt | None:
+        if not self.runs.finished:
+            return None
+        counted = (self._counted_rows(point)[0] for point in self.points.values())
+        return doubt_about(self.runs, (r for r in counted if r["method"] == "count"), self.bounds)
+
+    def _estimate(self, point: Point, count: Row, doubt: Doubt | None) -> Row:
+        """What takes the place of the count's rates, unless the count is good enough or better."""
+        level, estimate = point.ebn0_db, self.runs.estimate(point.ebn0_db)
+        if estimate:
+            is_done = estimate["runs"] >= (point.rule.runs or FEWEST_RUNS)
+            is_doubted = doubt is not None and level >= doubt.ebn0_db
+            estimate["status"] = "untrusted" if is_doubted else "done" if is_done else "partial"
+        carried = self.carried_estimates.get(level, {})
+        estimate = carried if carried.get("runs", 0) > estimate.get("runs", 0) else estimate
+        if not estimate:
+            is_passed = point.rule.runs and self.runs.finished and level > self.runs.levels[0]
+            is_left = is_passed and not (count["frames"] or self.runs.at(level))
+            return {"status": "skipped"} if is_left else {}
+        if count.get("frame_errors") and count["method"] == "count":
+            reach = estimate["ber_high"] / estimate["ber"]
+            is_reached = count["ber_high"] / count["ber"] <= max(_REACHED, reach)
+            is_safer = estimate["status"] == "untrusted" and count["frame_errors"] >= _WORTHWHILE
+            if is_reached or is_safer:
+                return {}
+        return estimate
+
+    def _counted_rows(self, point: Point) -> tuple[Row, Rows]:
+        row = COUNTED | self.counts(point) | self.labels | {"ebn0_db": point.ebn0_db}
         skipped = not row["frames"] and self.is_skipped(point)
         row["status"] = "done" if self.is_done(point) else "skipped" if skipped else "partial"
         row["info_bits"] = self.info_bits
@@ -111,12 +151,12 @@ class Counts:
         runs: list[Run],
     ) -> None:
         self.experiment, self.runs, self._offsets = experiment, runs, offsets
-        self.series = {key: self._series(ADDED | labels) for key, labels in curves.items()}
+        self.series = {key: self._series(key, ADDED | labels) for key, labels in curves.items()}
         self._journal: dict[str, Pieces] = {}
 
-    def _series(self, labels: Labels) -> Series:
+    def _series(self, key: str, labels: Labels) -> Series:
         offset = self._offsets.get(labels["modulation"], math.nan)
-        return Series(labels, self.experiment["info_bits"], offset)
+        return Series(key, labels, self.experiment["info_bits"], offset)
 
     def enter(self, labels: Labels, beside: Container[str] = ()) -> str:
         """Add a curve unless it is known, and return its key. It never joins another's points.
@@ -142,7 +182,7 @@ class Counts:
                     *(labels["curve"], cause, name),
                 )
             labels = labels | {"curve": name}
-        self.series[key] = self._series(labels)
+        self.series[key] = self._series(key, labels)
         return key
 
     def carry(self, points: Rows, by_iteration: Rows) -> None:
@@ -157,12 +197,15 @@ class Counts:
                 labels = {name: row[name] for name in LABELS}
                 labels["channel"] = channels.get(row["channel"], row["channel"])
                 known[_name(row)] = self.series[self.enter(labels)]
+            if row["method"] == "rare":
+                estimate = {name: row[name] for name in _ESTIMATED}
+                known[_name(row)].carried_estimates[row["ebn0_db"]] = estimate
             if row["frames"]:
                 carried = _Carried(row, iterations.get((*_name(row), row["ebn0_db"]), []))
                 known[_name(row)].carried[row["ebn0_db"]] = carried
 
     def begin(
-        self, run: Run, curves: list[Labels], journal: Iterable[tuple[str, int, Tally]]
+        self, run: Run, curves: list[Labels], journal: Iterable[tuple[str, int, object]]
     ) -> None:
         """Lay out the points of all runs and of this one, and count what the journal has."""
         for earlier in self.runs:  # version 1 named only the receivers
@@ -182,6 +225,7 @@ class Counts:
         for name, first, piece in journal:
             self._journal.setdefault(name, []).append((first, piece))
         for key, series in self.series.items():
+            series.runs = self.runs_of(key, "runs")
             asked = (db for each in self.runs for db in _levels(each, key))
             for db in sorted({*series.carried, *asked}):
                 series.points[db] = self._point(key, db)
@@ -200,6 +244,13 @@ class Counts:
         """Frames that only guide the sweep. They are in the journal, and in no table."""
         return self._replayed(Point(f"{key}@{ebn0_db}#{purpose}", ebn0_db, rule))
 
+    def runs_of(self, key: str, purpose: str) -> Runs:
+        """Runs of the sampler of rare failures, with those that the journal has."""
+        runs = Runs(f"{key}#{purpose}")
+        for piece in self._journal.get(runs.key, ()):
+            runs.offer(*piece)
+        return runs
+
     def _point(self, key: str, db: float) -> Point:
         rules = [
             StopRule(**{name: run[name] for name in StopRule._fields if name in run})
@@ -216,7 +267,7 @@ class Counts:
 
     def tables(self) -> tuple[Rows, Rows]:
         """The rows of results.csv and of iterations.csv."""
-        rows = [s.rows(point) for s in self.series.values() for point in s.points.values()]
+        rows = [pair for series in self.series.values() for pair in series.rows()]
         return [row for row, _ in rows], [row for _, group in rows for row in group]
 
 

@@ -5,14 +5,17 @@ import os
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from jaxeq.frames.tally import Tally
+from jaxeq.rare.descent import Rung
 from jaxeq.results.folder import JOURNAL
 
-Pieces = list[tuple[int, Tally]]  # each with its first frame
+# A tally with its first frame; or the rungs of a run of the rare-failure sampler, with its number.
+Pieces = list[tuple[int, Any]]
 
 
-def read_journal(folder: Path) -> Iterator[tuple[str, int, Tally]]:
+def read_journal(folder: Path) -> Iterator[tuple[str, int, Tally | tuple[Rung, ...]]]:
     """Each piece as (point, first frame, tally). A cut or damaged line is not work done."""
     if not (folder / JOURNAL).exists():
         return
@@ -24,12 +27,14 @@ def read_journal(folder: Path) -> Iterator[tuple[str, int, Tally]]:
                 continue
             if checksum == _checksum(entry):
                 key, first, counts = entry
-                piece = Tally(*counts)
-                yield (
-                    key,
-                    first,
-                    piece._replace(errors_by_iteration=tuple(piece.errors_by_iteration)),
-                )
+                yield key, first, _piece(counts)
+
+
+def _piece(values: list) -> Tally | tuple[Rung, ...]:
+    if isinstance(values[0], list):
+        return tuple(Rung(*rung) for rung in values)
+    tally = Tally(*values)
+    return tally._replace(errors_by_iteration=tuple(tally.errors_by_iteration))
 
 
 def append_journal(folder: Path, key: str, pieces: Pieces) -> None:

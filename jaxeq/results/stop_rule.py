@@ -18,6 +18,8 @@ class StopRule(NamedTuple):
     """Skip a point that is not expected to collect errors."""
     is_open: bool = False
     """Time is the only limit, so any number of frames is a result."""
+    runs: int = 0
+    """Of the sampler of rare failures, which estimates what so many frames cannot count."""
 
     def is_met(self, frames: int, frame_errors: int) -> bool:
         wanted = self.min_frame_errors

@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxeq.checks import InputError, warn
 from jaxeq.results.counts import Counts
+from jaxeq.results.estimates import Runs
 from jaxeq.results.folder import JOURNAL, manifest_for, write_manifest
 from jaxeq.results.journal import Pieces, append_journal
 from jaxeq.results.labels import Labels
@@ -52,7 +53,7 @@ class Store:
         )
         return []
 
-    def add(self, finished: list[tuple[Point, Pieces]]) -> None:
+    def add(self, finished: list[tuple[Point | Runs, Pieces]]) -> None:
         for point, pieces in finished:
             append_journal(self.folder, point.key, pieces)
         if finished and time.monotonic() - self._saved > _TABLE_SECONDS:

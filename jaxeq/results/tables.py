@@ -20,21 +20,22 @@ if TYPE_CHECKING:
     import pandas
     import xarray
 
-_TEXT = (*CURVE, "receiver", "damping", "ep_rule", "status", "csi", "sums", "smoother")
+_TEXT = (*CURVE, "receiver", "damping", "ep_rule", "status", "csi", "sums", "smoother", "method")
 _WHOLE = (
     *("frames", "bit_errors", "frame_errors", "info_bits"),
-    *("inner_iterations", "iteration", "algorithm"),
+    *("inner_iterations", "iteration", "algorithm", "runs"),
 )
 COLUMNS = (
     *("channel", "modulation", "receiver", "ebn0_db", "frames", "bit_errors", "frame_errors"),
     *("ber", "fer", "ber_low", "ber_high", "mean_iterations", "status", "info_bits"),
     *(*SETTINGS, "curve", "algorithm", "csi", "csi_mse", "sums"),
-    *("esn0_db", "fer_low", "fer_high", "smoother"),
+    *("esn0_db", "fer_low", "fer_high", "smoother", "method", "runs"),
 )
 ITERATION_COLUMNS = (*CURVE, "receiver", "ebn0_db", "iteration", "frames", "bit_errors", "ber")
+COUNTED = {"method": "count", "runs": 0}  # in a row that is no estimate
 TABLES = {"results.csv": COLUMNS, "iterations.csv": ITERATION_COLUMNS}
 _ADDED = dict.fromkeys(("csi_mse", "esn0_db", "fer_low", "fer_high"), "") | {
-    name: str(value) for name, value in ADDED.items()
+    name: str(value) for name, value in (ADDED | COUNTED).items()
 }
 # A spreadsheet would run a cell that starts with one of these; an apostrophe keeps it text.
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
@@ -81,9 +82,9 @@ def read_results(folder: Path) -> Results:
 
 
 def fer_interval(row: Row) -> Row:
-    """Clopper and Pearson's 95% interval."""
+    """Clopper and Pearson's 95% interval. An estimate has its own."""
     frames, failed = row["frames"], row.get("frame_errors") or 0
-    if not frames:
+    if not frames or row.get("method") == "rare":
         return {}
     low = scipy.special.betaincinv(failed, frames - failed + 1, 0.025) if failed else 0
     high = scipy.special.betaincinv(failed + 1, frames - failed, 0.975) if failed < frames else 1
@@ -160,6 +161,11 @@ def _is_whole(row: Row) -> bool:
     needed = ["ebn0_db", "frames"]
     if row["frames"]:
         needed += row.keys() & {"bit_errors", "frame_errors", "ber", "iteration"}
+    if row.get("method") == "rare":
+        needed += [
+            "runs",
+            *(rate + end for rate in ("ber", "fer") for end in ("", "_low", "_high")),
+        ]
     return all(row[name] for name in CURVE) and all(
         row[name] is not None and np.isfinite(row[name]) for name in needed
     )

@@ -13,6 +13,7 @@ from jaxeq.results.drawing import short
 from jaxeq.results.labels import names_apart
 from jaxeq.results.stop_rule import Point
 from jaxeq.runtime.progress import can_update_display, is_line_due, terminal_size
+from jaxeq.scheduling.deep import DeepWork
 from jaxeq.scheduling.plans import Plan
 from jaxeq.scheduling.work import Work
 
@@ -82,7 +83,9 @@ class Board:
                 and (name, level) not in self._logged
                 and (is_final or (is_due and state == "running"))
             ):
-                counts = ", ".join(f"{c} {v}" for c, v in zip(_COLUMNS, cells) if v)
+                counts = ", ".join(
+                    v if " " in v else f"{c} {v}" for c, v in zip(_COLUMNS, cells) if v
+                )
                 lines.append(
                     f"{name} at {self._axis} {level}: {counts}" + ", so far" * (not is_final)
                 )
@@ -107,7 +110,8 @@ class Board:
             state = "searching" if point.is_trial else "skipped" if is_skipped else state
             return _Row(short(name), f"{round(level, 6) + 0.0:g}", tuple(cells), state)
 
-        return [row(point) for point in ([item.scout] if item.scout else item.points)]
+        rows = [row(point) for point in ([item.scout] if item.scout else item.points)]
+        return rows + (_sampler_rows(short(name), item) if isinstance(item, DeepWork) else [])
 
     def _table(self, rows: list[_Row], most: int) -> list[str]:
         """If not all fit: those under way, then the last ones with counts."""
@@ -136,7 +140,10 @@ class Board:
         frames = sum(point.tally.frames for _, point in points)
         done = sum(item.series.is_done(p) or item.series.is_skipped(p) for item, p in points)
         parts = [f"{frames} frames" if frames or is_last else "compiling"]
-        if not any(item.rule.is_open for item in self._plan.work):
+        if deep := [item for item in self._plan.work if isinstance(item, DeepWork)]:
+            runs = sum(item.rule.runs - item.runs_left for item in deep if item.deep_levels)
+            parts = [f"{frames} frames, {runs} runs" if frames or is_last else "surveying"]
+        elif not any(item.rule.is_open for item in self._plan.work):
             parts.insert(0, f"{done}/{len(points)} points")
         if not is_last and (left := self._plan.seconds_left(self._workers)) is not None:
             parts.append(f"{self._plan.certainty} {tqdm.format_interval(left)} left".strip())
@@ -148,3 +155,16 @@ class Board:
     def __exit__(self, *_: object) -> None:
         with contextlib.suppress(OSError):  # the terminal may have hung up
             self._show(is_last=True)
+
+
+def _sampler_rows(name: str, item: DeepWork) -> list[_Row]:
+    """The survey while it runs, and then the deepest estimate."""
+    if not item.deep_levels:
+        is_surveying = bool(item.survey and item.survey.running)
+        return [_Row(name, "", ("",) * len(_COLUMNS), "searching")] * is_surveying
+    runs, level = item.series.runs, item.deep_levels[-1]
+    estimate, done = runs.estimate(level), len(runs.at(level))
+    rates = [f"{estimate[rate]:.2e}" if estimate else "" for rate in ("ber", "fer")]
+    cells = f"{done} runs" * bool(done), "", "", *rates, ""
+    state = "running" if runs.running else "done" if item.runs_left <= 0 else ""
+    return [_Row(name, f"{round(level + item.offset, 6) + 0.0:g}", cells, state)]

@@ -4,18 +4,21 @@ import statistics
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+from jaxeq.results.estimates import Runs
 from jaxeq.results.stop_rule import Point
+from jaxeq.scheduling.tasks import Task
 from jaxeq.scheduling.work import Work
 
 TASK_SECONDS = 5.0  # about the most work that a crash can lose
 
 
 class Order(NamedTuple):
-    """About so many of a point's next frames."""
+    """About so many of a point's next frames, or else the `task` that is one of some runs."""
 
     work: Work
-    point: Point
+    point: Point | Runs
     frames: float
+    task: Task | None = None
 
 
 class Plan(Protocol):

@@ -1,22 +1,26 @@
 """Running an experiment, from a fresh start or from what its folder already holds."""
 
 import contextlib
+import functools
 import logging
+import math
 import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxeq import limits
-from jaxeq.checks import whole
+from jaxeq.checks import warn, whole
 from jaxeq.experiment.grid import Curve, Grid
 from jaxeq.experiment.settings import Experiment
 from jaxeq.experiment.values import AUTO
 from jaxeq.results.counts import Counts, Run
 from jaxeq.results.drawing import save
+from jaxeq.results.estimates import Runs
 from jaxeq.results.folder import locked, package_versions
 from jaxeq.results.journal import read_journal
+from jaxeq.results.labels import names_apart
 from jaxeq.results.store import Store
 from jaxeq.results.tables import Results
 from jaxeq.runtime.devices import DevicePool
@@ -24,10 +28,13 @@ from jaxeq.runtime.signals import Terminated, orderly_exit
 from jaxeq.scheduling.board import Board
 from jaxeq.scheduling.budget import Budget
 from jaxeq.scheduling.cluster import Cluster
+from jaxeq.scheduling.deep import Deep, DeepWork
 from jaxeq.scheduling.dispatch import dispatch
 from jaxeq.scheduling.plans import Plan, UntilDone
 from jaxeq.scheduling.tasks import Executor, Local
 from jaxeq.scheduling.work import Work
+from jaxeq.theory.bounds import ber_bounds
+from jaxeq.theory.lines import SweptLink
 
 if TYPE_CHECKING:
     import distributed
@@ -72,7 +79,7 @@ def run_grid(
     run: Run = {
         "receivers": e.receivers and list(dict.fromkeys(curve.receiver.name for curve in curves)),
         "ebn0": [] if e.ebn0 in (None, AUTO) else list(e.ebn0),
-        **{name: value for name, value in rule._asdict().items() if value is not False},
+        **{name: value for name, value in rule._asdict().items() if value or value is None},
         "packages": package_versions(),
         "workers": {},
         "levels": {},
@@ -87,15 +94,21 @@ def run_grid(
             )
         counts = store.counts if store else Counts(identity, grid.offsets, {}, [])
         counts.begin(run, [curve.labels for curve in curves], read_journal(out) if out else ())
-        work = [
-            Work(counts, key, curve.job, size, grid.levels(curve), rule, grid.axis)
+        _set_bounds(counts, grid)
+        work: list[Any] = [
+            (DeepWork if e.rare else Work)(
+                counts, key, curve.job, size, grid.levels(curve), rule, grid.axis
+            )
             for key, curve, size in zip(run["curves"], curves, lanes)
         ]
         if store:
             stack.enter_context(_saving(store))
-        plan: Plan = UntilDone(work) if e.time is None else Budget(work, float(e.time))
+        seconds = None if e.time is None else float(e.time)
+        plan: Plan = UntilDone(work) if seconds is None else Budget(work, seconds)
+        if e.rare:
+            plan = Deep(work, seconds, is_open=seconds is not None and e.runs is None)
         executor: Executor = (
-            Local(stack.enter_context(DevicePool(workers)))
+            stack.enter_context(Local(stack.enter_context(DevicePool(workers))))
             if client is None
             else stack.enter_context(Cluster(client, run["workers"]))
         )
@@ -107,16 +120,38 @@ def run_grid(
             if board:
                 board.update(executor.workers)
             if figure:
-                figure.refresh(any(point.done or rule.is_open for point, _ in finished))
+                figure.refresh(
+                    any(rule.is_open or isinstance(p, Runs) or p.done for p, _ in finished)
+                )
         if figure:
             figure.draw()
         if out and progress:
             from jaxeq.figures.channels import plot_channels  # Matplotlib is slow to import
 
             save(plot_channels(grid.channels), out / "channel.png")
-    if idle := [item.series.labels["curve"] for item in work if not _has_frames(item)]:
+    if e.rare:
+        _warn_of_estimates(work)
+    elif idle := [item.series.labels["curve"] for item in work if not _has_frames(item)]:
         _log.warning("the time ran out before %s had any frames: give more", ", ".join(idle))
     return Results(*counts.tables(), identity)
+
+
+def _set_bounds(counts: Counts, grid: Grid) -> None:
+    """Also for the curves of earlier runs, whose estimates are judged anew with each table."""
+    for series in counts.series.values():
+        channel, modulation = series.labels["channel"], series.labels["modulation"]
+        link = SweptLink(counts.experiment, channel, modulation, grid.offsets[modulation])
+        bounds = functools.partial(ber_bounds, link, series.labels["receiver"])
+        series.bounds = functools.cache(bounds)
+
+
+def _warn_of_estimates(work: list[DeepWork]) -> None:
+    for name, item in zip(names_apart([item.series.labels for item in work]), work):
+        if not item.points or item.runs_left > 0:
+            _log.warning("the time ran out before %s had all its runs: give more", name)
+        if item.deep_levels and (doubt := item.series.doubt()):
+            which = f" from {doubt.ebn0_db:g} dB on" if math.isfinite(doubt.ebn0_db) else ""
+            warn(f"the estimates of {name}{which} are not to be trusted: {doubt.reason}")
 
 
 @contextlib.contextmanager

@@ -4,22 +4,29 @@ import concurrent.futures
 import functools
 import threading
 import time
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 from jaxeq.frames.decoding import FRAMES_A_LANE, Job, simulate
 from jaxeq.frames.tally import tally_of
+from jaxeq.rare.descent import descend, survey
+from jaxeq.rare.sampler import Sampler
 from jaxeq.results.journal import Pieces
 from jaxeq.results.stop_rule import pieces_of
 from jaxeq.runtime.devices import DevicePool
 
 
 class Task(NamedTuple):
-    """A run of frames at one point."""
+    """Some frames at one point; or, with `levels`, one run of the sampler of rare failures.
+
+    That starts at `ebn0_db`, and `first` is its number. Number 0 is a survey, down to `least_ber`.
+    """
 
     ebn0_db: float
     first: int
     frames: int
     lanes: int
+    levels: tuple[float, ...] = ()
+    least_ber: float = 0.0
 
 
 class Done(NamedTuple):
@@ -29,18 +36,33 @@ class Done(NamedTuple):
 
 
 def _compile(job: Job, task: Task) -> None:
-    simulate(job, task.ebn0_db, 0, 0, task.lanes)
+    if task.levels:
+        Sampler(job, task.lanes, 0).compile()
+    else:
+        simulate(job, task.ebn0_db, 0, 0, task.lanes)
 
 
-def run_task(job: Job, task: Task) -> Done:
+def run_task(job: Job, task: Task, stop: threading.Event | None = None) -> Done:
     _compile(job, task)  # so that it is not timed
     started = time.perf_counter()
-    outcome = simulate(job, *task)
-    pieces = []
+    pieces = _sampled(job, task, stop) if task.levels else _counted(job, task)
+    return Done(pieces, time.perf_counter() - started)
+
+
+def _sampled(job: Job, task: Task, stop: threading.Event | None) -> Pieces:
+    sampler = Sampler(job, task.lanes, task.first, stop)
+    if task.first:
+        return [(task.first, tuple(descend(sampler, task.ebn0_db, task.levels)))]
+    return [(0, tuple(survey(sampler, task.ebn0_db, task.levels[-1], task.least_ber)))]
+
+
+def _counted(job: Job, task: Task) -> Pieces:
+    outcome = simulate(job, task.ebn0_db, task.first, task.frames, task.lanes)
+    pieces: Pieces = []
     for start, stop in pieces_of(task.first, task.frames):
         cut = slice(start - task.first, stop - task.first)
-        pieces.append((start, tally_of(*(column[cut] for column in outcome))))
-    return Done(pieces, time.perf_counter() - started)
+        pieces.append((start, tally_of(*(column[cut] for column in outcome[:3]))))
+    return pieces
 
 
 class Executor(Protocol):
@@ -65,7 +87,8 @@ class Local:
         self._pool, self.workers = pool, pool.workers
         # Each device compiles for itself, which takes up to 500 MiB and more than one core.
         self._compilers = threading.Semaphore(-(-pool.workers // 2))
-        self._compiled: set[tuple[int, int]] = set()
+        self._compiled: set[tuple[int, int, bool]] = set()
+        self._stop = threading.Event()
 
     def slots(self) -> int:
         return self._pool.workers
@@ -74,11 +97,17 @@ class Local:
         return self._pool.submit(slot, functools.partial(self._run, slot, job, task))
 
     def _run(self, slot: int, job: Job, task: Task) -> Done:
-        if (slot, id(job)) not in self._compiled:
+        if (program := (slot, id(job), bool(task.levels))) not in self._compiled:
             with self._compilers:
                 _compile(job, task)
-            self._compiled.add((slot, id(job)))
-        return run_task(job, task)
+            self._compiled.add(program)
+        return run_task(job, task, self._stop)
 
     def result(self, future: concurrent.futures.Future[Done]) -> Done:
         return future.result()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop.set()  # a run of the sampler would go on for a minute

@@ -59,11 +59,7 @@ class Work:
 
     def advance(self, goes_on: Callable[["Work", Point], bool]) -> None:
         """Follow the search, and add levels for as long as the curve `goes_on` after its last."""
-        while self.scout and self.scout.done:
-            try:
-                self.scout = self._scout_at(self._search.send(self.series.ber(self.scout)))
-            except StopIteration as end:
-                self.scout, self._levels = None, end.value
+        self.follow_search()
         while self._levels and len(self.points) < _MOST_LEVELS:
             first, step, last = self._levels
             level = first + self._steps * step
@@ -71,6 +67,13 @@ class Work:
                 break
             self.points.append(self._counts.ask(self._key, ebn0_of(level, self.offset)))
             self._steps += 1
+
+    def follow_search(self) -> None:
+        while self.scout and self.scout.done:
+            try:
+                self.scout = self._scout_at(self._search.send(self.series.ber(self.scout)))
+            except StopIteration as end:
+                self.scout, self._levels = None, end.value
 
     def split_before(self, index: int) -> None:
         """Add a level halfway to the one before, unless they are under half a step apart."""

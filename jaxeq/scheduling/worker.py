@@ -30,7 +30,7 @@ def versions() -> dict[str, str]:
     return package_versions() | {"jaxeq source": source.hexdigest()[:12]}
 
 
-def work(job: bytes, float64: bool, task: tuple[float, int, int, int]) -> tuple[int, Done]:
+def work(job: bytes, float64: bool, task: tuple) -> tuple[int, Done]:
     """The job comes as bytes, as unpacking an array could start XLA before it is configured."""
     _configure_once()
     if not hasattr(_thread, "seat"):

@@ -39,7 +39,7 @@ def compare(
 
     def measure(receiver: Receiver) -> tuple[dict[str, Any], np.ndarray]:
         outcome = _decode(receiver, source, ebn0_db, frames, early_stop)
-        rates = measures(tally_of(*outcome), receiver.link.code.k)
+        rates = measures(tally_of(*outcome[:3]), receiver.link.code.k)
         return rates | {
             "pga_size": rule_of(source.loop_of(receiver).equalizer).size
         }, outcome.errors[:, -1]

@@ -1,0 +1,1 @@
+"""Error rates too low to count, from a population of failing frames."""
