@@ -57,6 +57,12 @@ def test_counts_equal_the_local_run_even_if_workers_die(optimized, tmp_path):
         assert sorted(worker["seat"] for worker in workers.values()) == [0, 1]  # so, two devices
         assert all("jax" in worker and "jaxeq source" in worker for worker in workers.values())
 
+        deep = small(
+            code="none", info_bits=16, channels="1", ebn0=10, rare=True, runs=8, max_frames=4096
+        )
+        remote, local = run_sweep(deep, client=client), run_sweep(deep, workers=1)
+        assert remote["method"][-1] == "rare" and remote["ber"].tolist() == local["ber"].tolist()
+
         victims = client.run(os.getpid).values()
         process = started(client, tmp_path, 20_000)
         for victim in victims:

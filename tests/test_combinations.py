@@ -28,6 +28,7 @@ import jaxeq
 from jaxeq.experiment.grid import Grid
 from jaxeq.frames.decoding import _simulate
 from jaxeq.numerics.tracing import enable_x64
+from jaxeq.rare.sampler import Sampler
 
 PARTS = 16  # into which the triples are cut, so that the workers can share them
 # One receiver, constellation and code of each kind, as the triples of all would take most of CI's
@@ -94,8 +95,10 @@ def trace(case):
         if case["call"] == "sweep":
             grid = Grid(case.experiment())
             ((_, _, job),) = grid.curves(grid.experiment.receivers)
+            # A sweep's own frames are decoded in the pairs. These are those of `rare`.
+            given = Sampler(job, FRAMES, 1).fresh(FRAMES)
             errors, *_ = jax.eval_shape(
-                lambda first: _simulate(job, np.array(EBN0_DB), first, first, FRAMES), 0
+                lambda first: _simulate(job, np.array(EBN0_DB), first, first, FRAMES, given), 0
             )
             assert errors.shape[1:] == (job.loop.iterations,)
         else:

@@ -12,8 +12,7 @@ from jaxeq.rare.sampler import Sampler, Verdict, joined, picked
 
 CHAINS, _STEPS = 128, 6  # in a walk
 _ACCEPTANCE = 0.35  # that the step sizes aim at
-# A fade must keep its depth, and takes ever smaller steps. The noise would only seem to move.
-_LEAST_NOISE_STEP = 0.02
+_LEAST_NOISE_STEP = 0.02  # below which a chain would only seem to move
 
 
 class Walk(NamedTuple):
@@ -35,8 +34,10 @@ class Chains:
     def __init__(self, sampler: Sampler, sets: int = 1) -> None:
         self._sampler = sampler
         pattern, bits = sampler.pattern
-        self._parts = itertools.cycle([*sampler.gaussian_parts, pattern, *sampler.gaussian_parts])
-        first = dict.fromkeys(sampler.gaussian_parts, 0.3) | {pattern: 2 * bits**-0.5}
+        gaussians = sampler.gaussian_parts
+        turns = [*gaussians, pattern, *gaussians] + ["fading"] * ("fading" in gaussians)
+        self._parts = itertools.cycle(turns)
+        first = dict.fromkeys(gaussians, 0.3) | {pattern: 2 * bits**-0.5}
         self._sizes = {part: np.full(sets, size) for part, size in first.items()}
 
     def walk(
@@ -59,6 +60,11 @@ class Chains:
             kept.setdefault(part, []).append(is_kept)
         self._adapt(sets, kept)
         return Walk(frames, verdict, np.array(visits), np.mean(kept["noise"], 0))
+
+    def deepen_fades(self, decibels: float) -> None:
+        """In less noise only a deeper fade fails, and a step must be smaller to stay in it."""
+        if "fading" in self._sizes:
+            self._sizes["fading"] *= 10 ** (-decibels / 20)
 
     def _adapt(self, sets: Int[np.ndarray, " chains"], kept: dict[str, list[np.ndarray]]) -> None:
         """Only between walks, since a chain whose steps follow its own luck would be biased."""

@@ -22,6 +22,7 @@ _FIRST_FAILURES, _MOST_BATCHES = CHAINS, 100
 _SURVIVAL, _LEAST_SURVIVAL = 0.35, 0.1
 _FIRST_STEP, _LEAST_STEP, _LONGEST_STEP = 0.2, 0.002, 5.0  # dB
 _MOST_RUNGS = 300
+_SUSPICIOUS = 2  # times a run's own BER
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -34,7 +35,7 @@ class Rung(NamedTuple):
     acceptance: float
     """Of the chains' steps in the noise. It falls far below a third if they are stuck."""
     probed_ber: float = 0.0
-    """A second opinion, at one level of each run."""
+    """A second opinion, which each run seeks at one level. It is kept if it is much higher."""
 
 
 def survey(sampler: Sampler, near_db: float, last_db: float, least_ber: float) -> list[Rung]:
@@ -53,8 +54,11 @@ def descend(sampler: Sampler, start_db: float, levels: Sequence[float]) -> list[
     rungs = [found.get(level, Rung(level, 0.0, 0.0, 0.0)) for level in levels]
     # The golden ratio spreads the runs over the levels, and the root favours the deep ones.
     at = int(len(levels) * math.sqrt(sampler.number * _GOLDEN % 1))
-    if rungs[at].ber:
-        rungs[at] = rungs[at]._replace(probed_ber=probe(sampler, levels[at], rungs[at].ber))
+    suspected = _SUSPICIOUS * rungs[at].ber
+    # One lucky failure can make a probe far too high, so another must confirm it.
+    if suspected and (first := probe(sampler, levels[at], suspected)) > suspected:
+        confirmed = min(first, probe(sampler, levels[at], suspected))
+        rungs[at] = rungs[at]._replace(probed_ber=confirmed)
     return rungs
 
 

@@ -41,6 +41,7 @@ def renewed(
     Also the chains' acceptance, in which each counts as its share of the BER.
     """
     starts = _resampled(survivors, sampler.random)
+    chains.deepen_fades(ebn0_db - before_db)
     walk = chains.walk(starts.frames, starts.verdict, ebn0_db, _kinds_of)
     # More noise can save a frame from an iterative decoder. The chains' ends tell how often.
     before = sampler.decoded(picked(walk.frames, walk.visits[-1]), before_db)

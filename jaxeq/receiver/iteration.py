@@ -30,7 +30,7 @@ from jaxeq.smoothers.smoother import Smoother
 
 _SURE_LLR = 8.0
 _STILL_LLR = 0.5
-_PATIENCE, _MANY = 8, 128  # passes without progress, and failed checks
+_PATIENCE, _MANY = 6, 128  # passes without progress, and failed checks
 _GRADIENT_MEMORY = 8  # times that of decoding
 
 

@@ -100,7 +100,7 @@ def doubt_about(runs: Runs, counted: Iterable[Row], bounds: Bounds | None) -> Do
 
 
 def _missed_failures(runs: Runs) -> str:
-    """One probe is too rough to go by, so it takes two."""
+    """A probe is too rough to go by, so it takes those of two runs."""
     above = [
         (rung.probed_ber / estimate["ber"], level)
         for level in runs.levels
