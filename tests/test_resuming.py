@@ -50,7 +50,7 @@ def test_a_saved_receiver_keeps_its_kind_of_decoder(tmp_path):
         link = jaxeq.Link(jaxeq.LDPCCode(CHECKS, iterations=rounds))
         jaxeq.save_receiver(jaxeq.Receiver(link), tmp_path)
         (curve,) = Grid(jaxeq.Experiment(params=tmp_path)).curves(["bp-ep-pga"])
-        assert curve.job.loop.rounds == (None if rounds else 4)
+        assert curve.job.loop.rounds == (None if rounds else 3)
     old = shutil.copy(DATA / "version1" / "params.json", tmp_path / "old.json")
     assert "decoder_iterations" not in json.loads(old.read_text())["link"]
     assert read_params(old).link["decoder_iterations"] == 20

@@ -9,7 +9,8 @@ from jaxeq.codes.code import Code, Decoded
 from jaxeq.codes.ldpc import ROUNDS, Kept, LDPCCode, given_rounds, nothing_kept, resume
 from jaxeq.codes.punctured import Punctured
 
-_FEWEST, _IN_ALL = 4, 80  # rounds in a pass, and in all passes together
+# Rounds in a pass, and in all passes together. Bits that were not sent take rounds to fill.
+_FEWEST, _FEWEST_IF_PUNCTURED, _IN_ALL = 3, 8, 80
 
 
 def _mother(code: Code) -> Code:
@@ -21,7 +22,7 @@ def rounds_a_pass(code: Code, passes: int) -> int | None:
     mother = _mother(code)
     if type(mother) is not LDPCCode or given_rounds(mother) is not None:
         return None
-    fewest = _FEWEST * (1 if mother is code else 2)  # bits that were not sent take rounds to fill
+    fewest = _FEWEST if mother is code else _FEWEST_IF_PUNCTURED
     return min(max(fewest, math.ceil(_IN_ALL / passes)), ROUNDS)
 
 
