@@ -126,7 +126,7 @@ def links(seconds: float = 100) -> None:
         print(f"{tally.frame_errors} of {tally.frames} frames failed", flush=True)
 
 
-def speed(runs: int = 16) -> None:
+def speed() -> None:
     """The time to an interval of ±30% on the headline link.
 
     Counting needed 1.5 million frames for that at 5.75 dB. At 6.5 dB one frame in 3e7 is a burst.
@@ -134,7 +134,7 @@ def speed(runs: int = 16) -> None:
     job, rows = job_of(receivers="bp-ep-pga"), []
     Sampler(job, 16, 0).compile()
     simulate(job, 0, 0, 0, 16)
-    for level, frames in ((5.75, 1.5e6), (6.5, 3e7)):
+    for level, frames, runs in ((5.75, 1.5e6, 16), (6.5, 3e7, 8)):
         start = time.process_time()
         simulate(job, level, 0, 4096, 16)
         counting, start = (time.process_time() - start) * frames / 4096, time.process_time()
