@@ -190,7 +190,7 @@ def test_figures_and_exports_mark_estimates(folder, status):
     table.write_text("\n".join([*rows, last.replace("done", status)]))
     out, _ = run("plot", ".", "--ber", "1e-6", "--out", "a.tex", "a.mat", cwd=folder)
     key = "Estimated, not counted" if status == "done" else "Estimate not to be trusted"
-    assert "estimated" in out and ("NOT TRUSTED" in out) == (status != "done")
+    assert "estimate" in out and ("not known" in out) == (status != "done")
     assert key in (folder / "a.tex").read_text()
     (axes,) = jaxeq.plot_ber(jaxeq.load_results(folder)).axes
     assert key in [text.get_text() for text in axes.get_legend().get_texts()]
@@ -217,7 +217,7 @@ def test_the_alarm_rings_for_a_poor_score(monkeypatch):
 def test_the_alarm_rings_for_chains_that_are_stuck(monkeypatch, tmp_path):
     monkeypatch.setattr(chains, "_LEAST_NOISE_STEP", 1.0)
     monkeypatch.setattr(descent, "probe", lambda *_: 0.0)
-    out, err = run("sweep", *FLAGS, "--rare", "--runs", 8, "--ebn0", 8.5, cwd=tmp_path)
+    out, err = run("sweep", *FLAGS, "--rare", "--runs", 8, "--ebn0", 8.5, cwd=tmp_path, status=1)
     assert "the chains had stopped mixing" in err and "NOT TRUSTED" in out
 
 
@@ -227,6 +227,14 @@ def test_a_probe_finds_a_floor_that_has_no_forerunner():
     job = job_of(channels="proakis_b", code="ldpc:256,3,6", receivers="bp-ep", iterations=8)
     probed = [probe(Sampler(job, 16, n), 12, 1e-8) for n in range(12)]
     assert 1.7e-6 / 8 < np.median(probed) < 1.7e-6 * 8  # a probe's own spread is a factor of 2.5
+
+
+@pytest.mark.long
+def test_levels_on_a_floor_do_not_pass_for_too_low_to_estimate():
+    """A tap's error that turns its sign has no forerunner. The floor is Q(1/√0.05) = 3.9e-6."""
+    with pytest.warns(InputWarning, match="roughly .e-0[5-7] at 30 dB"):
+        results = swept(receivers="bp-ga", csi_error=0.05, ebn0=[20, 30])
+    assert results["status"].tolist()[-2:] == ["untrusted"] * 2
 
 
 COUNT = {"ebn0_db": 5.0, "frame_errors": 100}
@@ -240,6 +248,13 @@ COUNT |= {"ber_high": 1.2e-3, "fer_high": 1.2e-3}
         ({}, (0, 1), [COUNT], None, ""),
         ({0: {"probed_ber": 1e-7}}, (0, 1), [COUNT], None, ""),
         ({0: {"probed_ber": 1e-7}, 1: {"probed_ber": 1e-8}}, (0, 1), [COUNT], -math.inf, "second"),
+        (
+            {n: {"probed_ber": 1e-12, "probed_db": 20} for n in (0, 1)},
+            (0, 1),
+            [COUNT],
+            -math.inf,
+            "20",
+        ),
         ({}, (1e-8, 1), [COUNT], 9, "below the bound"),
         ({}, (0, 1e-10), [COUNT], 9, "above the bound"),
         ({0: {"ber": 1e-7}}, (0, 1), [COUNT], 9, "one run"),

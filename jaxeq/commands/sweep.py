@@ -41,9 +41,8 @@ estimates the point without counting."""
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    add_settings(
-        parser, LINK, RECEIVER, STOP, receivers="the paper's four, awgn, and map if it fits"
-    )
+    receivers = "the paper's four, awgn, and map if it fits"
+    add_settings(parser, LINK, RECEIVER, STOP, receivers=receivers, decoder_iterations=None)
     add = parser.add_argument_group("where to run").add_argument
     add(
         "--out", type=Path, metavar="DIR", help="default results/NAME-HASH, one for each experiment"
@@ -87,7 +86,7 @@ def run(arguments: Arguments) -> None:
     from jaxeq.figures.iterations import plot_iterations
 
     save(plot_iterations(results), out / "iterations.png")
-    if (results["ber"] == 0).any():
+    if (results["ber"] == 0).any() and not experiment.rare:
         print(_WHY_SO_WIDE)
     if "rare" in results["method"]:
         print("\nPoints with runs are estimates: docs/deep-curves.md says what those can miss.")
@@ -96,6 +95,8 @@ def run(arguments: Arguments) -> None:
             "\nSkipped points would have had too few errors. Give --time, such as 5m, to go lower."
         )
     print(f"\nwrote {out / 'results.csv'}, ber.png, channel.png, iterations.csv and iterations.png")
+    if "untrusted" in results["status"]:
+        raise shell.Failure("some points are marked as not to be trusted: see docs/deep-curves.md")
 
 
 def _print(results: "Results", axis: str) -> None:

@@ -139,8 +139,9 @@ class Grid:
         if e.rare:
             k, is_auto = self.code.k, AUTO in (e.ebn0, e.esn0)
             most = most or int(np.clip(_CHECKED_BITS // k, *_CHECKED_FRAMES))
+            runs = _RUNS if e.time is None else limits.RUNS[0]
             target = target or (_DEEP_TARGET if is_auto else _DEEPEST_TARGET)
-            return StopRule(most, e.min_frame_errors, target, runs=e.runs or _RUNS)
+            return StopRule(most, e.min_frame_errors, target, runs=e.runs or runs)
         if e.runs is not None:
             raise InputError("runs are those of rare: give that too, or leave runs out")
         if e.time is not None:

@@ -164,9 +164,11 @@ def crossing(curve: DrawnCurve, rate: float) -> str:
     if not len(above):
         return f"at or below {x[after]:.2f} dB"
     pair = [after, above[-1]]
+    if curve.is_untrusted[pair].any():
+        return "not known: the estimates there are not to be trusted"
     if y[after] == 0:
         return f"between {x[above[-1]]:.2f} and {x[after]:.2f} dB"
     doubt = "" if curve.is_firm[pair].all() else ", from few failed frames"
     if curve.is_estimate[pair].any():
-        doubt = ", estimated" + ", and NOT TRUSTED" * bool(curve.is_untrusted[pair].any())
+        doubt = ", estimated"
     return f"{np.interp(np.log(rate), np.log(y[pair]), x[pair]):.2f} dB{doubt}"

@@ -59,8 +59,8 @@ class Outcome(NamedTuple):
     iterations: Int[np.ndarray, " frames"]
     tap_error: Float[np.ndarray, " frames"]
     """The energy of the last estimate's error, relative to the channel's; 0 with no estimator."""
-    soft_errors: Float[np.ndarray, " frames"]
-    """For given frames: each bit's probability of being wrong, summed over bits and iterations."""
+    score: Float[np.ndarray, " frames"]
+    """For given frames: the logarithm of the expected wrong bits, summed over the iterations."""
 
 
 _Outcome: TypeAlias = tuple[Array, Array, Array, Array]  # the same, on the device
@@ -72,7 +72,7 @@ class _Lanes(NamedTuple):
     state: State
     errors: Int[Array, "iterations lanes"]
     done: Bool[Array, " lanes"]
-    soft_errors: Float[Array, " lanes"] | None
+    score: Float[Array, " lanes"] | None
 
 
 class _Feed(NamedTuple):
@@ -175,15 +175,17 @@ def _simulate(
             now,
         )
         rows = jnp.where(now.done, feed.slot, idle)
-        soft_errors = jnp.zeros(lanes) if now.soft_errors is None else now.soft_errors
-        results = now.errors.T, now.state.iteration, _tap_error(job, feed, now.state), soft_errors
+        score = jnp.zeros(lanes) if now.score is None else now.score
+        results = now.errors.T, now.state.iteration, _tap_error(job, feed, now.state), score
         outcome = jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), outcome, results)
         return feed._replace(slot=jnp.where(now.done, idle, feed.slot)), now, outcome
 
     def begin(feed: _Feed, observed: Observation) -> _Lanes:
         errors = jnp.zeros((iterations, lanes), int)
         state = start(job.loop, feed.samples, observed)
-        return _Lanes(state, errors, jnp.zeros(lanes, bool), jnp.zeros(lanes) if given else None)
+        return _Lanes(
+            state, errors, jnp.zeros(lanes, bool), jnp.zeros(lanes) - jnp.inf if given else None
+        )
 
     like = jax.eval_shape(lambda: draw(jnp.arange(lanes)))
     blank = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), like)
@@ -215,10 +217,14 @@ def _advance(
     wrong = count_rows((state.llr < 0) != (bits == 1))
     wrong = jnp.where(jnp.isnan(column_sums(abs(exchange.decoded.llr))), -1, wrong)
     errors = jnp.where(jnp.arange(iterations)[:, None] >= now.state.iteration, wrong, now.errors)
-    if (soft_errors := now.soft_errors) is not None:
-        chances = column_sums(jax.nn.sigmoid(jnp.where(bits == 1, state.llr, -state.llr)))
-        soft_errors += chances * jnp.where(done, iterations - now.state.iteration, 1)
-    return _Lanes(state, errors, done & busy, soft_errors)
+    if (score := now.score) is not None:
+        against = jnp.where(bits == 1, state.llr, -state.llr)
+        # Where every bit's probability underflows, the weakest bit gives its logarithm.
+        expected = jnp.log(column_sums(jax.nn.sigmoid(against)))
+        expected = jnp.maximum(expected, jnp.minimum(against.max(0), 0) - 1)
+        passes = floating(jnp.where(done, iterations - now.state.iteration, 1))
+        score = jnp.logaddexp(score, expected + jnp.log(jnp.maximum(passes, 1)))
+    return _Lanes(state, errors, done & busy, score)
 
 
 def _tap_error(job: Job, feed: _Feed, state: State) -> Float[Array, " lanes"]:

@@ -35,7 +35,8 @@ class Rung(NamedTuple):
     acceptance: float
     """Of the chains' steps in the noise. It falls far below a third if they are stuck."""
     probed_ber: float = 0.0
-    """A second opinion, which each run seeks at one level. It is kept if it is much higher."""
+    probed_db: float = 0.0
+    """A second opinion, and its level, if it is much higher than the run's own."""
 
 
 def survey(sampler: Sampler, near_db: float, last_db: float, least_ber: float) -> list[Rung]:
@@ -51,14 +52,29 @@ def survey(sampler: Sampler, near_db: float, last_db: float, least_ber: float) -
 def descend(sampler: Sampler, start_db: float, levels: Sequence[float]) -> list[Rung]:
     """One run's estimates at these levels, which rise from beyond its start."""
     found = {rung.ebn0_db: rung for rung in _rungs(sampler, start_db, levels)}
-    rungs = [found.get(level, Rung(level, 0.0, 0.0, 0.0)) for level in levels]
+    return [found.get(level, Rung(level, 0.0, 0.0, 0.0)) for level in levels]
+
+
+def probed(
+    sampler: Sampler, rungs: Sequence[Rung], highest_db: float, least_ber: float
+) -> list[Rung]:
+    """A run's rungs, with a second opinion on one. Every other run also seeks one on `highest_db`.
+
+    That may lie beyond the rungs, where the curve is taken to be under `least_ber`.
+    """
+    rungs = list(rungs)
     # The golden ratio spreads the runs over the levels, and the root favours the deep ones.
-    at = int(len(levels) * math.sqrt(sampler.number * _GOLDEN % 1))
-    suspected = _SUSPICIOUS * rungs[at].ber
-    # One lucky failure can make a probe far too high, so another must confirm it.
-    if suspected and (first := probe(sampler, levels[at], suspected)) > suspected:
-        confirmed = min(first, probe(sampler, levels[at], suspected))
-        rungs[at] = rungs[at]._replace(probed_ber=confirmed)
+    at = int(len(rungs) * math.sqrt(sampler.number * _GOLDEN % 1))
+    asked = {at: (rungs[at].ebn0_db, rungs[at].ber)}
+    if sampler.number % 2:
+        is_beyond = highest_db > rungs[-1].ebn0_db
+        asked[len(rungs) - 1] = highest_db, least_ber if is_beyond else rungs[-1].ber
+    for index, (level, ber) in asked.items():
+        suspected = _SUSPICIOUS * ber
+        # One lucky failure can make a probe far too high, so another must confirm it.
+        first = probe(sampler, level, suspected) if suspected else 0.0
+        if first > suspected and (second := probe(sampler, level, suspected)) > suspected:
+            rungs[index] = rungs[index]._replace(probed_ber=min(first, second), probed_db=level)
     return rungs
 
 

@@ -81,7 +81,7 @@ class Sampler:
             for batch, values in zip(jax.tree.leaves(self._batch), jax.tree.leaves(some)):
                 batch[: len(values)] = values
             outcome = simulate(self._job, ebn0_db, 0, len(some.bits), self._lanes, self._batch)
-            verdicts.append(Verdict(outcome.errors[:, -1], outcome.soft_errors))
+            verdicts.append(Verdict(outcome.errors[:, -1], outcome.score))
         return joined(verdicts)
 
     def compile(self) -> None:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from jaxeq.files.text import printable
 from jaxeq.frames.tally import measures
-from jaxeq.receiver.methods import PAPER_RECEIVERS
+from jaxeq.receiver.methods import PAPER_RECEIVERS, RESUMING_REVISION
 from jaxeq.results.estimates import FEWEST_RUNS, Bounds, Doubt, Runs, doubt_about
 from jaxeq.results.journal import Pieces
 from jaxeq.results.labels import ADDED, CURVE, LABELS, Labels, curve_key
@@ -22,6 +22,7 @@ Run = dict[str, Any]
 _WORTHWHILE = 20  # failed frames that a thrifty point must be expected to collect
 _REACHED = 1.5  # times its BER: the top of an interval with which a count needs no estimate
 _ESTIMATED = "method", "runs", "status", "ber", "ber_low", "ber_high", "fer", "fer_low", "fer_high"
+_DECODERS = "LDPC afresh", "LDPC messages kept"
 _log = logging.getLogger("jaxeq")
 
 
@@ -109,7 +110,7 @@ class Series:
         if not estimate:
             is_passed = point.rule.runs and self.runs.finished and level > self.runs.levels[0]
             is_left = is_passed and not (count["frames"] or self.runs.at(level))
-            return {"status": "skipped"} if is_left else {}
+            return {"status": "untrusted" if doubt else "skipped"} if is_left else {}
         if count.get("frame_errors") and count["method"] == "count":
             reach = estimate["ber_high"] / estimate["ber"]
             is_reached = count["ber_high"] / count["ber"] <= max(_REACHED, reach)
@@ -173,6 +174,11 @@ class Counts:
                 if older[label] != labels[label]:
                     name = f"{labels['curve']}, {words.format(labels[label])}"
                     cause = words.format(older[label])
+            if older["algorithm"] // RESUMING_REVISION != labels["algorithm"] // RESUMING_REVISION:
+                cause, words = (
+                    _DECODERS[c["algorithm"] > RESUMING_REVISION] for c in (older, labels)
+                )
+                name = f"{labels['curve']}, {words}"
             taken = {other[-1] for other in keys if other[:-1] == _name(labels)[:-1]} | {""}
             numbered = (f"{name or labels['curve']} ({i})" for i in range(2, len(keys) + 3))
             name = next(text for text in (name, *numbered) if text not in taken)

@@ -15,7 +15,7 @@ FEWEST_RUNS = limits.RUNS[0]
 _FEWEST_SHOWN = 3
 _CHECKED_FAILURES = 10  # frames, in a count that can check an estimate
 _STUCK = 0.1  # acceptance
-_PROBE_MARGIN = 3  # on the top of the interval
+_PROBE_MARGIN = 3  # times the estimate
 _MOST_OF_ONE = 0.7  # of the sum of all runs
 
 
@@ -102,16 +102,20 @@ def doubt_about(runs: Runs, counted: Iterable[Row], bounds: Bounds | None) -> Do
 def _missed_failures(runs: Runs) -> str:
     """A probe is too rough to go by, so it takes those of two runs."""
     above = [
-        (rung.probed_ber / estimate["ber"], level)
+        (rung.probed_db, rung.probed_ber)
         for level in runs.levels
         if (estimate := runs.estimate(level))
         for rung in runs.at(level)
-        if rung.probed_ber > _PROBE_MARGIN * estimate["ber_high"]
+        if rung.probed_ber > max(_PROBE_MARGIN * estimate["ber"], 1.5 * estimate["ber_high"])
+        or (rung.probed_ber and rung.probed_db > level)
     ]
     if len(above) < 2:
         return ""
-    factor, level = max(above)
-    return f"a second method found {factor:.0f} times the BER at {level:g} dB"
+    level, ber = max(above)
+    return (
+        f"a second method found more errors, with a BER of roughly {ber:.0e} at {level:g} dB. The "
+        "receiver may have a floor: count it, without rare"
+    )
 
 
 def _fault_at(runs: Runs, level: float, bounds: Bounds | None) -> str:

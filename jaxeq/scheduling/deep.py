@@ -19,6 +19,7 @@ from jaxeq.scheduling.work import Work
 _COUNTABLE, _CHECKING = 30, 100  # failed frames to expect: of any count, and of an added one
 _MARGIN = 3  # on the target, as one survey is that rough
 _ABYSS = 1e-4  # of the target: a level that far below is skipped
+_PROBING_RUNS = 12  # more would only raise more false alarms
 _MOST_FOUND = 16  # levels beyond counting, for a curve that finds its own
 
 
@@ -41,9 +42,7 @@ class DeepWork(Work):
         if self.survey.finished and not self.points:
             self._lay_out(self.survey.finished[0])
         # The survey may have been low by more than its margin.
-        while self._spare and self.deep_levels and self.runs_left <= 0:
-            if self.series.runs.estimate(self.deep_levels[-1]).get("ber", 0) <= self._target:
-                break
+        while self._spare and self.runs_left <= 0 and self.ends_above_target:
             self._counts.ask(self._key, self._spare[0])
             self.deep_levels, self._spare = (*self.deep_levels, self._spare[0]), self._spare[1:]
 
@@ -51,6 +50,15 @@ class DeepWork(Work):
     def runs_left(self) -> int:
         done = (len(self.series.runs.at(level)) for level in self.deep_levels)
         return self.rule.runs - min(done, default=self.rule.runs)
+
+    @property
+    def runs_issued(self) -> int:
+        return self.rule.runs - self.runs_left + len(self.series.runs.running)
+
+    @property
+    def ends_above_target(self) -> bool:
+        last = self.series.runs.estimate(self.deep_levels[-1]) if self.deep_levels else {}
+        return last.get("ber", 0) > self._target and not self.series.doubt()
 
     def survey_order(self) -> Order | None:
         if self.survey is None or self.survey.finished or self.survey.running:
@@ -63,7 +71,13 @@ class DeepWork(Work):
         assert self.survey
         runs, start = self.series.runs, self.survey.finished[0][0].ebn0_db
         number = next(n for n in itertools.count(1) if n not in runs.finished | runs.running)
-        return Order(self, runs, 1, Task(start, number, 1, self.lanes, self.deep_levels))
+        # A curve that finds its levels claims nothing beyond its last.
+        highest = (
+            self.deep_levels[-1] if self.is_found else max(self._given[-1], self.deep_levels[-1])
+        )
+        probes = highest if self.runs_issued < _PROBING_RUNS else None
+        task = Task(start, number, 1, self.lanes, self.deep_levels, self._target, probes)
+        return Order(self, runs, 1, task)
 
     @property
     def run_seconds(self) -> float:
@@ -90,8 +104,8 @@ class DeepWork(Work):
         counted = [level for level in self._given if is_countable(level)]
         beyond = [
             level
-            for level in self._given[len(counted) :]
-            if _forecast(rungs, "ber", level) >= self._target * _ABYSS
+            for level in self._given
+            if level not in counted and _forecast(rungs, "ber", level) >= self._target * _ABYSS
         ]
 
         def needed(levels: list[float]) -> int:
@@ -101,9 +115,9 @@ class DeepWork(Work):
         if self.is_found:
             stride = max(1, math.ceil(needed(beyond) / _MOST_FOUND))
             beyond = beyond[stride - 1 :: stride]
-        levels = counted + beyond
+        levels = sorted(counted + beyond)
         levels, spare = levels[: needed(levels)], levels[needed(levels) :]
-        counted = counted[: len(levels)]
+        counted = [level for level in counted if level in levels]
         if len(counted) < len(self._given) or not counted:
             counted = sorted({*counted, *self._check_level(rungs, counted, levels)})
         self.points = [self._counts.ask(self._key, level) for level in counted]
@@ -121,6 +135,10 @@ class DeepWork(Work):
         is_near = bool(counted) and counted[-1] > rungs[0].ebn0_db and deepest < 5 * wanted
         if is_near or (counted and counted == levels):
             return []
+        for level, point in self.series.points.items():  # one that an earlier run added
+            is_counted = level > rungs[0].ebn0_db and point.tally.frame_errors >= _COUNTABLE
+            if is_counted and _forecast(rungs, "fer", level) < 5 * wanted:
+                return [level]
         fine = np.linspace(rungs[0].ebn0_db, rungs[-1].ebn0_db, 2000) + self.offset
         for digits in (1, 2, 3):
             rounded = [
@@ -188,5 +206,4 @@ class Deep(UntilDone):
 
     def _turn(self, item: DeepWork) -> int:
         """Against a clock, every curve gets a few runs before any gets more."""
-        issued = item.rule.runs - item.runs_left + len(item.series.runs.running)
-        return issued // (FEWEST_RUNS // 2) if math.isfinite(self._end) else 0
+        return item.runs_issued // (FEWEST_RUNS // 2) if math.isfinite(self._end) else 0

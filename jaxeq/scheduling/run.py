@@ -149,7 +149,10 @@ def _warn_of_estimates(work: list[DeepWork]) -> None:
     for name, item in zip(names_apart([item.series.labels for item in work]), work):
         if not item.points or item.runs_left > 0:
             _log.warning("the time ran out before %s had all its runs: give more", name)
-        if item.deep_levels and (doubt := item.series.doubt()):
+        elif item.is_found and item.ends_above_target:
+            _log.warning("%s is still above the target at the last level that auto tries", name)
+        is_marked = any(row["status"] == "untrusted" for row, _ in item.series.rows())
+        if is_marked and (doubt := item.series.doubt()):
             which = f" from {doubt.ebn0_db:g} dB on" if math.isfinite(doubt.ebn0_db) else ""
             warn(f"the estimates of {name}{which} are not to be trusted: {doubt.reason}")
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 from jaxeq.frames.decoding import FRAMES_A_LANE, Job, simulate
 from jaxeq.frames.tally import tally_of
-from jaxeq.rare.descent import descend, survey
+from jaxeq.rare.descent import descend, probed, survey
 from jaxeq.rare.sampler import Sampler
 from jaxeq.results.journal import Pieces
 from jaxeq.results.stop_rule import pieces_of
@@ -27,6 +27,8 @@ class Task(NamedTuple):
     lanes: int
     levels: tuple[float, ...] = ()
     least_ber: float = 0.0
+    highest_db: float | None = None
+    """The curve's last level, if this run is to seek second opinions."""
 
 
 class Done(NamedTuple):
@@ -51,9 +53,12 @@ def run_task(job: Job, task: Task, stop: threading.Event | None = None) -> Done:
 
 def _sampled(job: Job, task: Task, stop: threading.Event | None) -> Pieces:
     sampler = Sampler(job, task.lanes, task.first, stop)
-    if task.first:
-        return [(task.first, tuple(descend(sampler, task.ebn0_db, task.levels)))]
-    return [(0, tuple(survey(sampler, task.ebn0_db, task.levels[-1], task.least_ber)))]
+    if not task.first:
+        return [(0, tuple(survey(sampler, task.ebn0_db, task.levels[-1], task.least_ber)))]
+    rungs = descend(sampler, task.ebn0_db, task.levels)
+    if task.highest_db is not None:
+        rungs = probed(sampler, rungs, task.highest_db, task.least_ber)
+    return [(task.first, tuple(rungs))]
 
 
 def _counted(job: Job, task: Task) -> Pieces:
