@@ -230,10 +230,11 @@ def test_a_probe_finds_a_floor_that_has_no_forerunner():
 
 
 @pytest.mark.long
-def test_levels_on_a_floor_do_not_pass_for_too_low_to_estimate():
+@pytest.mark.parametrize("code", ["none", "5,7"])
+def test_levels_on_a_floor_do_not_pass_for_too_low_to_estimate(code):
     """A tap's error that turns its sign has no forerunner. The floor is Q(1/√0.05) = 3.9e-6."""
-    with pytest.warns(InputWarning, match="roughly .e-0[5-7] at 30 dB"):
-        results = swept(receivers="bp-ga", csi_error=0.05, ebn0=[20, 30])
+    with pytest.warns(InputWarning, match="a second method found .* at 30 dB"):
+        results = swept(code=code, runs=12, receivers="bp-ga", csi_error=0.05, ebn0=[20, 30])
     assert results["status"].tolist()[-2:] == ["untrusted"] * 2
 
 

@@ -222,6 +222,8 @@ def _advance(
         # Where every bit's probability underflows, the weakest bit gives its logarithm.
         expected = jnp.log(column_sums(jax.nn.sigmoid(against)))
         expected = jnp.maximum(expected, jnp.minimum(against.max(0), 0) - 1)
+        # A decoder's LLRs saturate at a high SNR. The equalizer's then tell frames apart.
+        expected -= 0.01 * jnp.log1p(column_sums(abs(exchange.equalizer_llr)))
         passes = floating(jnp.where(done, iterations - now.state.iteration, 1))
         score = jnp.logaddexp(score, expected + jnp.log(jnp.maximum(passes, 1)))
     return _Lanes(state, errors, done & busy, score)

@@ -106,7 +106,7 @@ def _missed_failures(runs: Runs) -> str:
         for level in runs.levels
         if (estimate := runs.estimate(level))
         for rung in runs.at(level)
-        if rung.probed_ber > max(_PROBE_MARGIN * estimate["ber"], 1.5 * estimate["ber_high"])
+        if rung.probed_ber > _PROBE_MARGIN * estimate["ber"]
         or (rung.probed_ber and rung.probed_db > level)
     ]
     if len(above) < 2:
