@@ -37,6 +37,7 @@ KINDS = OPTIONS | {
     "receiver": ("bp-ep-pga", "shortened", "map", "awgn", "ksep", "dfe", "own"),
     "modulation": ("bpsk", "4pam", "8psk", "16qam"),
     "code": ("tail-biting", "punctured", "kept ldpc", "uncoded"),
+    "call": tuple(call for call in OPTIONS["call"] if call != "plain"),  # as "one frame" is
 }
 triples = functools.cache(lambda: covering(3, KINDS))
 

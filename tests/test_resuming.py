@@ -10,6 +10,7 @@ from helpers import DATA, send, small
 import jaxeq
 from jaxeq.experiment.grid import Grid
 from jaxeq.experiment.params import read_params
+from jaxeq.results.counts import Counts
 
 CHECKS = jaxeq.regular_parity_check(96)
 LDPC = {"code": "ldpc:96,3,6", "info_bits": None}
@@ -43,6 +44,14 @@ def test_given_rounds_and_ksep_start_afresh_and_keep_their_old_curves():
     kept, given = curve("bp-ep"), curve("bp-ep", decoder_iterations=20)
     assert (kept[:2], given[:2], curve("ksep")[:2]) == ((20, 102), (None, 2), (None, 2))
     assert kept[2] == given[2], "they share a folder"
+
+
+def test_the_two_decoders_curves_say_which_they_are():
+    grids = [Grid(small(**LDPC, decoder_iterations=rounds)) for rounds in (20, None)]
+    counts = Counts(grids[0].identity(), grids[0].offsets, {}, [])
+    keys = [counts.enter(grid.curves(["bp-ep"])[0].labels) for grid in grids]
+    names = [counts.series[key].labels["curve"] for key in keys]
+    assert names == ["bp-ep", "bp-ep, LDPC messages kept"]
 
 
 def test_a_saved_receiver_keeps_its_kind_of_decoder(tmp_path):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxeq.frames.source import Chance
-from jaxeq.rare.sampler import Sampler, Verdict, joined, picked
+from jaxeq.rare.sampler import Sampler, Verdict, merged, picked
 
 CHAINS, _STEPS = 128, 6  # in a walk
 _ACCEPTANCE = 0.35  # that the step sizes aim at
@@ -55,7 +55,7 @@ class Chains:
             found = self._sampler.decoded(tried, ebn0_db)
             is_kept = set_of(found) == sets
             at = np.where(is_kept, len(frames.bits) + np.cumsum(is_kept) - 1, at)
-            frames, verdict = joined([(frames, verdict), picked((tried, found), is_kept)])
+            frames, verdict = merged([(frames, verdict), picked((tried, found), is_kept)])
             visits.append(at)
             kept.setdefault(part, []).append(is_kept)
         self._adapt(sets, kept)

@@ -15,7 +15,7 @@ from jaxeq import limits
 from jaxeq.rare.chains import CHAINS, Chains
 from jaxeq.rare.population import KINDS, Failures, failing, renewed
 from jaxeq.rare.probe import probe
-from jaxeq.rare.sampler import BATCH, Sampler, joined
+from jaxeq.rare.sampler import BATCH, Sampler, merged
 
 _START_FER = 0.03, 0.1  # where counting and a rung cost about the same
 _FIRST_FAILURES, _MOST_BATCHES = CHAINS, 100
@@ -99,7 +99,7 @@ def _counted(sampler: Sampler, ebn0_db: float) -> Failures:
     while sum(len(g.weights) for g in groups) < _FIRST_FAILURES and len(groups) < _MOST_BATCHES:
         frames = sampler.fresh(BATCH)
         groups.append(failing(frames, sampler.decoded(frames, ebn0_db), np.ones(BATCH)))
-    failures = joined(groups)
+    failures = merged(groups)
     return failures._replace(weights=failures.weights / (BATCH * len(groups)))
 
 

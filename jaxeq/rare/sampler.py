@@ -82,7 +82,7 @@ class Sampler:
                 batch[: len(values)] = values
             outcome = simulate(self._job, ebn0_db, 0, len(some.bits), self._lanes, self._batch)
             verdicts.append(Verdict(outcome.errors[:, -1], outcome.score))
-        return joined(verdicts)
+        return merged(verdicts)
 
     def compile(self) -> None:
         simulate(self._job, 0.0, 0, 0, self._lanes, self._batch)
@@ -101,7 +101,7 @@ def picked(frames: Frames, which: slice | Int[np.ndarray, " n"] | Bool[np.ndarra
     return jax.tree.map(lambda values: values[which], frames)
 
 
-def joined(groups: Sequence[Frames]) -> Frames:
+def merged(groups: Sequence[Frames]) -> Frames:
     return jax.tree.map(lambda *values: np.concatenate(values), *groups)
 
 

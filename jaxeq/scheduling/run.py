@@ -1,9 +1,7 @@
 """Running an experiment, from a fresh start or from what its folder already holds."""
 
 import contextlib
-import functools
 import logging
-import math
 import os
 import time
 from collections.abc import Iterator
@@ -11,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxeq import limits
-from jaxeq.checks import warn, whole
+from jaxeq.checks import whole
 from jaxeq.experiment.grid import Curve, Grid
 from jaxeq.experiment.settings import Experiment
 from jaxeq.experiment.values import AUTO
@@ -20,7 +18,6 @@ from jaxeq.results.drawing import save
 from jaxeq.results.estimates import Runs
 from jaxeq.results.folder import locked, package_versions
 from jaxeq.results.journal import read_journal
-from jaxeq.results.labels import names_apart
 from jaxeq.results.store import Store
 from jaxeq.results.tables import Results
 from jaxeq.runtime.devices import DevicePool
@@ -32,9 +29,8 @@ from jaxeq.scheduling.deep import Deep, DeepWork
 from jaxeq.scheduling.dispatch import dispatch
 from jaxeq.scheduling.plans import Plan, UntilDone
 from jaxeq.scheduling.tasks import Executor, Local
+from jaxeq.scheduling.trust import set_bounds, warn_of_estimates
 from jaxeq.scheduling.work import Work
-from jaxeq.theory.bounds import ber_bounds
-from jaxeq.theory.lines import SweptLink
 
 if TYPE_CHECKING:
     import distributed
@@ -94,7 +90,7 @@ def run_grid(
             )
         counts = store.counts if store else Counts(identity, grid.offsets, {}, [])
         counts.begin(run, [curve.labels for curve in curves], read_journal(out) if out else ())
-        _set_bounds(counts, grid)
+        set_bounds(counts)
         work: list[Any] = [
             (DeepWork if e.rare else Work)(
                 counts, key, curve.job, size, grid.levels(curve), rule, grid.axis
@@ -130,31 +126,10 @@ def run_grid(
 
             save(plot_channels(grid.channels), out / "channel.png")
     if e.rare:
-        _warn_of_estimates(work)
+        warn_of_estimates(work)
     elif idle := [item.series.labels["curve"] for item in work if not _has_frames(item)]:
         _log.warning("the time ran out before %s had any frames: give more", ", ".join(idle))
     return Results(*counts.tables(), identity)
-
-
-def _set_bounds(counts: Counts, grid: Grid) -> None:
-    """Also for the curves of earlier runs, whose estimates are judged anew with each table."""
-    for series in counts.series.values():
-        channel, modulation = series.labels["channel"], series.labels["modulation"]
-        link = SweptLink(counts.experiment, channel, modulation, grid.offsets[modulation])
-        bounds = functools.partial(ber_bounds, link, series.labels["receiver"])
-        series.bounds = functools.cache(bounds)
-
-
-def _warn_of_estimates(work: list[DeepWork]) -> None:
-    for name, item in zip(names_apart([item.series.labels for item in work]), work):
-        if not item.points or item.runs_left > 0:
-            _log.warning("the time ran out before %s had all its runs: give more", name)
-        elif item.is_found and item.ends_above_target:
-            _log.warning("%s is still above the target at the last level that auto tries", name)
-        is_marked = any(row["status"] == "untrusted" for row, _ in item.series.rows())
-        if is_marked and (doubt := item.series.doubt()):
-            which = f" from {doubt.ebn0_db:g} dB on" if math.isfinite(doubt.ebn0_db) else ""
-            warn(f"the estimates of {name}{which} are not to be trusted: {doubt.reason}")
 
 
 @contextlib.contextmanager
