@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Self, TypeVar
 
@@ -27,6 +28,7 @@ class DevicePool:
         self.workers = workers or jax.local_device_count()
         self._threads = concurrent.futures.ThreadPoolExecutor(self.workers)
         self._float64 = is_float64()
+        self.closed = threading.Event()  # for work that is too long to wait for
 
     def submit(self, device: int, work: Callable[[], T]) -> concurrent.futures.Future[T]:
         return self._threads.submit(on_device(device, self._float64)(work))
@@ -39,4 +41,5 @@ class DevicePool:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.closed.set()
         self._threads.shutdown(wait=False, cancel_futures=True)

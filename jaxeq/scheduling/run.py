@@ -104,7 +104,7 @@ def run_grid(
         if e.rare:
             plan = Deep(work, seconds, is_open=seconds is not None and e.runs is None)
         executor: Executor = (
-            stack.enter_context(Local(stack.enter_context(DevicePool(workers))))
+            Local(stack.enter_context(DevicePool(workers)))
             if client is None
             else stack.enter_context(Cluster(client, run["workers"]))
         )

@@ -4,7 +4,7 @@ import concurrent.futures
 import functools
 import threading
 import time
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol
 
 from jaxeq.frames.decoding import FRAMES_A_LANE, Job, simulate
 from jaxeq.frames.tally import tally_of
@@ -93,7 +93,6 @@ class Local:
         # Each device compiles for itself, which takes up to 500 MiB and more than one core.
         self._compilers = threading.Semaphore(-(-pool.workers // 2))
         self._compiled: set[tuple[int, int, bool]] = set()
-        self._stop = threading.Event()
 
     def slots(self) -> int:
         return self._pool.workers
@@ -106,13 +105,7 @@ class Local:
             with self._compilers:
                 _compile(job, task)
             self._compiled.add(program)
-        return run_task(job, task, self._stop)
+        return run_task(job, task, self._pool.closed)
 
     def result(self, future: concurrent.futures.Future[Done]) -> Done:
         return future.result()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stop.set()  # a run of the sampler would go on for a minute
