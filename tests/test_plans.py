@@ -43,7 +43,7 @@ class Dice:
         return 1
 
     def submit(self, slot, job, task):
-        ebn0_db, first, frames, _ = task
+        ebn0_db, first, frames, _ = task[:4]
         pieces, future = [], concurrent.futures.Future()
         for start, stop in pieces_of(first, frames):
             errors = np.outer(16 * self.failed(ebn0_db, np.arange(start, stop)), np.ones(4, int))
