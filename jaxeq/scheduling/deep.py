@@ -12,7 +12,7 @@ from jaxeq.experiment.components import ebn0_of
 from jaxeq.rare.descent import Rung
 from jaxeq.results.estimates import FEWEST_RUNS, Runs
 from jaxeq.results.stop_rule import Point, extrapolated
-from jaxeq.scheduling.plans import Order, UntilDone
+from jaxeq.scheduling.plans import Order, UntilDone, up_to_first
 from jaxeq.scheduling.tasks import Task
 from jaxeq.scheduling.work import Work
 
@@ -108,21 +108,20 @@ class DeepWork(Work):
             if level not in counted and _forecast(rungs, "ber", level) >= self._target * _ABYSS
         ]
 
-        def needed(levels: list[float]) -> int:
-            is_low = (_forecast(rungs, "ber", db) <= self._target / _MARGIN for db in levels)
-            return next((i for i, low in enumerate(is_low, 1) if low), len(levels))
+        def is_low(level: float) -> bool:
+            return _forecast(rungs, "ber", level) <= self._target / _MARGIN
 
         if self.is_found:
-            stride = max(1, math.ceil(needed(beyond) / _MOST_FOUND))
+            stride = max(1, math.ceil(len(up_to_first(beyond, is_low)) / _MOST_FOUND))
             beyond = beyond[stride - 1 :: stride]
-        levels = sorted(counted + beyond)
-        levels, spare = levels[: needed(levels)], levels[needed(levels) :]
+        possible = sorted(counted + beyond)
+        levels = up_to_first(possible, is_low)
         counted = [level for level in counted if level in levels]
-        if len(counted) < len(self._given) or not counted:
+        if len(counted) < len(self._given):
             counted = sorted({*counted, *self._check_level(rungs, counted, levels)})
         self.points = [self._counts.ask(self._key, level) for level in counted]
         self.deep_levels = tuple(level for level in sorted({*counted, *levels}) if level > start)
-        self._spare = tuple(spare)
+        self._spare = tuple(possible[len(levels) :])
         for level in self.deep_levels:
             self._counts.ask(self._key, level)
 

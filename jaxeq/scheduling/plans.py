@@ -2,7 +2,7 @@
 
 import statistics
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 from jaxeq.results.estimates import Runs
 from jaxeq.results.stop_rule import Point
@@ -10,6 +10,8 @@ from jaxeq.scheduling.tasks import Task
 from jaxeq.scheduling.work import Work
 
 TASK_SECONDS = 5.0  # about the most work that a crash can lose
+
+T = TypeVar("T")
 
 
 class Order(NamedTuple):
@@ -106,7 +108,7 @@ def _likely(item: Work, points: list[Point]) -> list[Point]:
     return up_to_first(points, lambda point: item.series.expected_fer(point) * wrong <= target)
 
 
-def up_to_first(points: list[Point], is_last: Callable[[Point], bool]) -> list[Point]:
+def up_to_first(points: list[T], is_last: Callable[[T], bool]) -> list[T]:
     """With that one; or all of them, if there is none."""
     ends = (i for i, point in enumerate(points, 1) if is_last(point))
     return points[: next(ends, None)]

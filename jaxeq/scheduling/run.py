@@ -100,9 +100,11 @@ def run_grid(
         if store:
             stack.enter_context(_saving(store))
         seconds = None if e.time is None else float(e.time)
-        plan: Plan = UntilDone(work) if seconds is None else Budget(work, seconds)
+        plan: Plan
         if e.rare:
             plan = Deep(work, seconds, is_open=seconds is not None and e.runs is None)
+        else:
+            plan = UntilDone(work) if seconds is None else Budget(work, seconds)
         executor: Executor = (
             Local(stack.enter_context(DevicePool(workers)))
             if client is None
