@@ -1,10 +1,12 @@
-"""Decode the transmissions in a recording.
+"""Decode the transmissions in a recording, or live from a pipe.
 
-It finds their timing, carrier offset and fading by itself. The status is 1 if a block did not
-converge, and 2 if nothing was found.
+It finds their timing, carrier, sideband and fading by itself, and takes out tones and static
+crashes. The status is 1 if a transmission may have errors, and 2 if nothing was found.
 """
 
 import argparse
+import json
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,13 +15,18 @@ from jaxeq.commands.flags import Arguments, add_raw_format, add_waveform, checke
 from jaxeq.experiment.values import real
 
 if TYPE_CHECKING:
-    from jaxeq.recordings.burst import Transmission
+    from jaxeq.recordings.transmission import Transmission
 
 EXAMPLES = """
-  jaxeq decode heard.wav --waveform mil110a --out heard
+  jaxeq decode heard.wav --waveform auto --out heard
+  jaxeq decode text.wav --waveform mil110a --framing 8N1
   jaxeq decode capture.cf32 --rate 96000 --waveform burst.toml
-  jaxeq decode audio.raw --rate 8000 --format s16 --waveform mil110a
+  SOURCE | jaxeq decode - --rate 12000 --format cs16 --waveform hfdl --json
 """
+_HEADER = "start (s)", "mode", "offset (Hz)", "clock (ppm)", "SNR (dB)", "bytes", ""
+_WIDTHS = 9, 18, 11, 11, 8, 6, 0
+_INDENT = " " * (_WIDTHS[0] + 2)
+_SHOWN_BYTES = 256  # of a live payload
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -27,67 +34,137 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "recording",
         type=Path,
         metavar="RECORDING",
-        help="WAV or FLAC (mono, stereo or I/Q), SigMF, .npy, or raw samples",
+        help="WAV or FLAC (mono, stereo or I/Q), SigMF, .npy, or raw samples; - reads a pipe",
     )
     add = parser.add_argument_group("signal").add_argument
-    add_waveform(add, "mil110a, which reads the mode from the preamble; ")
+    add_waveform(
+        add, "auto (the default), mil110a or hfdl, which read the mode from the signal; ", "auto"
+    )
     add(
         "--rate",
         type=checked(real(1e-3, 1e12)),
         metavar="HZ",
-        help="of the samples, if the file does not say",
+        help="samples a second, if the file does not say",
     )
-    add_raw_format(add, "the file's suffix, or else cf32")
+    add_raw_format(add, "the file's suffix, or else cf32; a pipe has none")
     add(
         "--carrier",
         type=checked(real(-1e13, 1e13)),
         metavar="HZ",
         help="where the carrier is in the file (default: the waveform's own, or 0)",
     )
+    add(
+        "--framing",
+        metavar="8N1",
+        help="remove start, parity and stop bits: 5 to 8 data bits, N, E, O, M or S, and 1 or 2",
+    )
+    add(
+        "--combine",
+        action="store_true",
+        help="the file's channels are antennas or microphones that hear the same bursts",
+    )
     add = parser.add_argument_group("output").add_argument
     add(
         "--out",
         type=Path,
         metavar="DIR",
-        help="for payload.bin, report.json and report.png (default results/NAME)",
+        help="the folder for payload.bin, report.json and report.png (default results/NAME, or "
+        "results/live-DATE-TIME)",
     )
+    add("--json", action="store_true", help="print only a line of JSON for each transmission")
     add("--overwrite", action="store_true", help="replace a payload that is there")
 
 
 def run(arguments: Arguments) -> None:
     from jaxeq.commands.summary import print_waveform
-    from jaxeq.recordings.decode import decode_recording
+    from jaxeq.files.pipe import is_pipe
+    from jaxeq.recordings.decode import Request, decode_each
     from jaxeq.runtime.xla import configure
 
     configure()
-    path = arguments["recording"]
-    out = arguments.get("out") or Path("results", path.stem)
-    print_waveform(arguments["waveform"], out)
-    found = decode_recording(
+    path, is_json = arguments["recording"], "json" in arguments
+    is_live = is_pipe(path)
+    name = time.strftime("live-%Y%m%d-%H%M%S") if is_live else path.stem
+    out = arguments.get("out") or Path("results", name)
+    if not is_json:
+        print_waveform(arguments["waveform"], out)
+    request = Request(
         path,
         arguments["waveform"],
         out,
         rate=arguments.get("rate"),
         format=arguments.get("format"),
         carrier_hz=arguments.get("carrier"),
+        framing=arguments.get("framing"),
+        combine="combine" in arguments,
         overwrite="overwrite" in arguments,
         progress=True,
     )
-    print()
-    header = "start (s)", "mode", "offset (Hz)", "clock (ppm)", "SNR (dB)", "bytes", ""
-    shell.print_table(header, list(map(_row, found)))
-    print(f"\nwrote {out / 'payload.bin'}, report.json and report.png")
-    if failed := sum(not block.converged for each in found for block in each.blocks):
-        raise shell.Failure(
-            f"{failed} of {sum(len(each.blocks) for each in found)} blocks did not converge, so "
-            "the payload probably has errors: report.json says where"
-        )
+    printer = _Printer(is_json, is_live)
+    try:
+        decode_each(request, printer.take)
+    finally:
+        printer.finish(out)
+    if printer.first_failure:
+        raise shell.Failure(printer.verdict(printer.first_failure))
+
+
+class _Printer:
+    """Prints each transmission at once; but a file's table waits for the progress bar to end."""
+
+    def __init__(self, is_json: bool, is_live: bool) -> None:
+        self._is_json, self._is_live = is_json, is_live
+        self._waiting: list[str] = []
+        self._count = self._failures = 0
+        self.first_failure: Transmission | None = None
+
+    def take(self, found: "Transmission") -> None:
+        from jaxeq.recordings.report import entry_of
+
+        self._count, self._failures = self._count + 1, self._failures + (not found.good)
+        if not found.good and not self.first_failure:
+            self.first_failure = found
+        if self._is_json:
+            print(json.dumps(entry_of(found) | {"payload_hex": found.payload.hex()}), flush=True)
+            return
+        self._waiting += ["", _aligned(_HEADER)] if self._count == 1 else []
+        notes = [condition.text for condition in found.conditions]
+        notes += [f"likely cause: {found.cause}"] if found.cause else []
+        notes += [_excerpt(found.payload)] if self._is_live and found.good else []
+        self._waiting += [_aligned(_row(found)), *(_INDENT + note for note in notes)]
+        if self._is_live:
+            self._flush()
+
+    def _flush(self) -> None:
+        lines, self._waiting = self._waiting, []
+        print("".join(f"{line}\n" for line in lines), end="", flush=True)
+
+    def finish(self, out: Path) -> None:
+        if self._count and not self._is_json:
+            self._waiting += ["", f"wrote {out / 'payload.bin'}, report.json and report.png"]
+            self._flush()
+
+    def verdict(self, first: "Transmission") -> str:
+        which = "the transmission"
+        if self._count > 1:
+            which = f"{self._failures} of {self._count} transmissions may have errors. The first"
+        fault = "has wrong start, parity or stop bits"
+        if failed := sum(not block.converged for block in first.blocks):
+            fault = f"has {failed} of {len(first.blocks)} blocks that did not converge"
+        fault = "fails a checksum" if first.checksums else fault
+        return f"{which}, at {first.start_s:.1f} s, {fault}: {first.cause}"
+
+
+def _aligned(cells: tuple[str, ...]) -> str:
+    return "  ".join(cell.ljust(width) for cell, width in zip(cells, _WIDTHS)).rstrip()
 
 
 def _row(found: "Transmission") -> tuple[str, ...]:
-    failed = sum(not block.converged for block in found.blocks)
-    notes = [f"{len(found.blocks) - failed} of {len(found.blocks)} blocks good"]
-    notes += ["cut off before its end"] * (not found.complete)
+    good = sum(block.converged for block in found.blocks)
+    verdict = f"{good} of {len(found.blocks)} blocks good"
+    if found.checksums:
+        passed = sum(checksum.passed for checksum in found.checksums)
+        verdict = f"{passed} of {len(found.checksums)} checksums passed"
     return (
         f"{found.start_s:.2f}",
         found.mode,
@@ -95,5 +172,12 @@ def _row(found: "Transmission") -> tuple[str, ...]:
         f"{found.clock_error_ppm:+.0f}",
         f"{found.snr_db:.1f}",
         str(len(found.payload)),
-        ", ".join(notes),
+        verdict + ("" if found.complete else ", cut off before its end"),
     )
+
+
+def _excerpt(payload: bytes) -> str:
+    """A payload's start as text, or in hexadecimal. No byte from the air controls the terminal."""
+    start, more = payload[:_SHOWN_BYTES], " ..." if len(payload) > _SHOWN_BYTES else ""
+    is_text = all(32 <= byte < 127 or byte in b"\t\n\r" for byte in start.rstrip(b"\0"))
+    return (repr(start.rstrip(b"\0"))[1:] if is_text else start.hex()) + more

@@ -1,4 +1,4 @@
-"""Make a recording of a file, as sent or as heard over a bad channel."""
+"""Modulate a file's bytes into a WAV recording, clean or with fading and noise."""
 
 import argparse
 from pathlib import Path
@@ -13,48 +13,68 @@ from jaxeq.files.text import read_bytes
 EXAMPLES = """
   jaxeq encode letter.txt --waveform mil110a-2400-short --out sent.wav
   jaxeq encode letter.txt --waveform mil110a-1200-long --channel watterson:2:1 --snr 12
+  jaxeq encode packet.bin --waveform hfdl-300-single --rate 12000
 """
-_OPTIONS = ("rate", "snr_db", "offset_hz", "clock_ppm", "lead_s", "seed", "overwrite")
+_OPTIONS = ("rate", "framing", "snr_db", "offset_hz", "clock_ppm", "lead_s", "seed", "overwrite")
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("payload", type=Path, metavar="FILE", help="the bytes to send")
     add = parser.add_argument_group("signal").add_argument
-    add_waveform(add, "")
-    add("--out", type=Path, metavar="FILE.wav", help="default: FILE's name, ending in .wav")
+    add_waveform(add, "the mode to send: ")
+    add("--framing", metavar="8N1", help="add start, parity and stop bits to each byte")
     add(
-        "--rate", type=checked(count(1, 2**30)), metavar="HZ", help="of the samples (default 48000)"
+        "--out",
+        type=Path,
+        metavar="FILE.wav",
+        help="where to write (default: FILE's name with .wav)",
+    )
+    add(
+        "--rate",
+        type=checked(count(1, 2**30)),
+        metavar="HZ",
+        help="samples a second (default 48000)",
     )
     add("--overwrite", action="store_true", help="replace a recording that is there")
     add = parser.add_argument_group("impairments").add_argument
-    add("--channel", metavar="watterson:MS:HZ", help="two fading paths: their delay and spread")
+    add(
+        "--channel",
+        metavar="watterson:MS:HZ",
+        help="two fading paths: the delay between them, and their Doppler spread",
+    )
     add(
         "--snr",
         dest="snr_db",
         type=checked(real(-100, 200)),
         metavar="DB",
-        help="in the waveform's bandwidth",
+        help="add white noise, counted in the waveform's bandwidth (3 kHz for the built-in ones)",
     )
     add(
         "--offset",
         dest="offset_hz",
         type=checked(real(-1e9, 1e9)),
         metavar="HZ",
-        help="of the carrier",
+        help="shift the carrier",
     )
     add(
         "--ppm",
         dest="clock_ppm",
         type=checked(real(-1e4, 1e4)),
         metavar="PPM",
-        help="the clock's error",
+        help="make the symbol clock run fast",
     )
-    add("--lead", dest="lead_s", type=checked(real(0, 1e6)), metavar="S", help="before the burst")
+    add(
+        "--lead",
+        dest="lead_s",
+        type=checked(real(0, 1e6)),
+        metavar="S",
+        help="seconds before the first burst",
+    )
     add(
         "--seed",
         type=checked(count(0, 2**32 - 1)),
         metavar="N",
-        help="of fading and noise (default 0)",
+        help="the seed of the fading and the noise (default 0)",
     )
 
 

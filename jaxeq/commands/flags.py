@@ -4,12 +4,12 @@ import argparse
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
-from jaxeq.checks import InputError, one_of
+from jaxeq.checks import InputError
 from jaxeq.experiment.notation import names_a_file
 from jaxeq.experiment.settings import SETTINGS, Experiment, Flag, filled
 from jaxeq.experiment.values import Check
 from jaxeq.files.raw_formats import RAW_FORMATS
-from jaxeq.recordings.names import MIL110A, MODES
+from jaxeq.recordings.names import checked_name
 
 Arguments: TypeAlias = dict[str, Any]
 T = TypeVar("T")
@@ -72,12 +72,16 @@ def add_settings(parser: argparse.ArgumentParser, *groups: str, **defaults: obje
             sections[setting.group].add_argument(flag, help=setting.help + shown, **form)
 
 
-def add_waveform(add: Callable[..., object], also: str) -> None:
+def add_waveform(add: Callable[..., object], also: str, default: str | None = None) -> None:
     def known(text: str) -> str:
-        return text if names_a_file(text) else one_of("waveform", text.lower(), (MIL110A, *MODES))
+        return text if names_a_file(text) or ".toml:" in text.lower() else checked_name(text)
 
-    choices = f"{also}{MIL110A}-{{2400,1200,600}}-{{short,long}}; or a TOML file of your own"
-    add("--waveform", required=True, type=_explained(known), metavar="NAME", help=choices)
+    choices = (
+        f"{also}mil110a-{{2400,1200,600,300,150}}-{{short,long,zero}} or mil110a-4800; "
+        "hfdl-{300,600,1200,1800}-{single,double}; or your own, as FILE.toml or FILE.toml:MODE"
+    )
+    usual = {"default": default} if default else {"required": True}
+    add("--waveform", type=_explained(known), metavar="NAME", help=choices, **usual)
 
 
 def add_raw_format(add: Callable[..., object], default: str) -> None:

@@ -48,16 +48,20 @@ def print_summary(grid: Grid, curves: list[Curve], out: Path) -> None:
 
 
 def print_waveform(spec: str, out: Path) -> None:
-    from jaxeq.recordings.description import waveforms_of
+    from jaxeq.recordings.selection import selected
 
-    waveforms, _ = waveforms_of(spec)
-    first, link = waveforms[0], waveforms[0].block
+    name, modes, families = selected(spec)
     subjects = {
-        "waveform": [f"{spec}: {first.symbol_rate:g} symbols a second on {first.carrier_hz:g} Hz"]
+        "waveform": [
+            f"{name if len(families) == 1 else family.name}: {family.air.symbol_rate:g} symbols a "
+            f"second on {family.air.carrier_hz:g} Hz"
+            for family in families
+        ]
     }
-    if len(waveforms) == 1:
+    if len(modes) == 1:
+        link = modes[0].block
         pilots, points = link.symbols - link.data_symbols, len(link.constellation.points)
-        subjects["preamble"] = [f"{len(first.preamble)} symbols"]
+        subjects["preamble"] = [f"{len(modes[0].preamble)} symbols"]
         subjects["block"] = [f"{link.data_symbols} symbols of {points} points, and {pilots} pilots"]
         subjects["code"] = [str(link.code)]
     _print(subjects | {"output": [str(out)]})

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 
 class RawFormat(NamedTuple):
     dtype: str
@@ -29,3 +31,9 @@ SUFFIXES = {f".{name}": name for name in RAW_FORMATS} | {
     # These say only that the samples are raw.
     **dict.fromkeys((".iq", ".raw", ".bin", ".dat", ".pcm"), "cf32"),
 }
+
+
+def centred(values: np.ndarray) -> np.ndarray:
+    """As floating point, with 0 for no signal, which an unsigned type puts at half its range."""
+    middle = np.iinfo(values.dtype).max / 2 if values.dtype.kind == "u" else 0.0
+    return values.astype(np.result_type(values, float)) - middle

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxeq.checks import InputError, one_of, scalar, warn
 from jaxeq.files.binary import readable
-from jaxeq.files.raw_formats import RAW_FORMATS, SUFFIXES
+from jaxeq.files.raw_formats import RAW_FORMATS, SUFFIXES, centred
 from jaxeq.files.recording import Recording
 from jaxeq.files.sigmf_file import is_sigmf, open_sigmf
 from jaxeq.files.sound import is_sound, open_sound
@@ -20,8 +20,6 @@ def open_recording(path: Path, rate: float | None, raw_format: str | None) -> It
     """The recording in a file. `rate` and `raw_format` are for files that do not store them."""
     with contextlib.ExitStack() as stack:
         recording = open_samples(path, raw_format, stack)
-        if recording.channels > 2 - recording.is_complex:
-            raise InputError(f"it has {recording.channels} channels: keep the one with the signal")
         if rate is None and not recording.rate:
             raise InputError("it does not store its sample rate: give it, as in --rate 48000")
         if rate is not None and recording.rate not in (0, rate):
@@ -68,8 +66,7 @@ def _raw(path: Path, name: str) -> Recording:
 
     def piece(start: int, stop: int) -> np.ndarray:
         values = np.fromfile(path, dtype, numbers * (stop - start), offset=numbers * size * start)
-        values = values.astype(float) - _middle(values.dtype)
-        return values.view(complex) if is_complex else values
+        return centred(values).view(complex) if is_complex else centred(values)
 
     # Integers that are read as floats give NaN or huge values, wherever they are not silent.
     with np.errstate(invalid="ignore"):
@@ -89,10 +86,5 @@ def _npy(path: Path) -> Recording:
     array = mapped()
     if array.dtype.kind not in "biufc" or array.ndim not in (1, 2):
         raise InputError(f"it holds {array.dtype} of shape {array.shape}: save a vector of samples")
-    middle, shape = _middle(array.dtype), (len(array), math.prod(array.shape[1:]))
-    return Recording(0, *shape, array.dtype.kind == "c", lambda a, b: mapped()[a:b] - middle)
-
-
-def _middle(dtype: np.dtype) -> float:
-    """The value that stands for no signal: half the range of an unsigned type."""
-    return np.iinfo(dtype).max / 2 if dtype.kind == "u" else 0.0
+    shape = len(array), math.prod(array.shape[1:])
+    return Recording(0, *shape, array.dtype.kind == "c", lambda a, b: centred(mapped()[a:b]))

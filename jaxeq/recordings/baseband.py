@@ -1,4 +1,4 @@
-"""From a recording's samples to the matched filter's output, at any times."""
+"""The ways in which a file could hold the signal, and the matched filter's output for each."""
 
 import math
 from typing import NamedTuple
@@ -8,110 +8,142 @@ import scipy.ndimage
 import scipy.signal
 from jaxtyping import Complex, Float
 
+from jaxeq import limits
 from jaxeq.checks import InputError
 from jaxeq.files.recording import Recording
-from jaxeq.recordings.waveform import PULSE_SPAN, Waveform
+from jaxeq.files.tape import Tape
+from jaxeq.recordings.band import Band, Tuning
+from jaxeq.recordings.interference import SHORTEST_BURST
+from jaxeq.recordings.waveform import PULSE_SPAN, Air, Family, Waveform
 
-OVERSAMPLING = 4  # enough for a cubic spline
-_PIECE = 2**19  # of a recording's samples, in memory at once
+_Mixture = tuple[tuple[complex, ...], ...]
 
 
 class Baseband(NamedTuple):
-    """One way to read a recording. It holds no samples, so a recording may have any length."""
+    """One way to read a recording."""
 
-    name: str
-    recording: Recording
-    mixture: tuple[complex, ...]
-    """The weight of each channel."""
-    is_mirrored: bool
-    carrier_hz: float
-    waveform: Waveform
-    tuned_hz: float | None = None
-    """The centre frequency at which `carrier_hz` holds, if the signal is to be followed when the
-    receiver is retuned. With None, it is at `carrier_hz` under every tuning."""
+    band: Band
+    is_inverted: bool = False
+    """Whether the spectrum is mirrored about the carrier, as in the other sideband."""
 
     @property
-    def duration(self) -> float:
-        return self.recording.length / self.recording.rate
+    def tape(self) -> Tape:
+        return self.band.tape
+
+    @property
+    def is_mirrored(self) -> bool:
+        """Whether the file holds the signal's spectrum from right to left."""
+        return self.is_inverted != self.band.tuning.is_swapped
+
+    @property
+    def name(self) -> str:
+        name = self.band.tuning.name
+        return name.replace("I/Q", "Q/I") if self.is_mirrored else name
+
+    def inverted(self) -> "Baseband":
+        return self._replace(is_inverted=not self.is_inverted)
 
     def at(
         self, times: Float[np.ndarray, " times"], offset_hz: float
-    ) -> Complex[np.ndarray, " times"]:
+    ) -> Complex[np.ndarray, "times antennas"]:
         """The matched filter's output at rising times, in seconds, with the carrier so far off."""
-        pieces = math.ceil((times[-1] - times[0]) * self.recording.rate / _PIECE) or 1
-        return np.concatenate(
-            [self._piece(part, offset_hz) for part in np.array_split(times, pieces)]
-        )
-
-    def _piece(self, times: np.ndarray, offset_hz: float) -> np.ndarray:
-        rate = self.recording.rate
-        per_symbol = rate / self.waveform.symbol_rate
-        up, down = math.ceil(OVERSAMPLING / per_symbol), max(1, int(per_symbol / OVERSAMPLING))
-        margin = (PULSE_SPAN + 4) * per_symbol
-        start, stop = math.floor(times[0] * rate - margin), math.ceil(times[-1] * rate + margin)
-        half = int(PULSE_SPAN * per_symbol * up)
-        pulse = self.waveform.pulse(np.arange(-half, half + 1) / (per_symbol * up))
-        mixed = self._mixed_down(start, stop, offset_hz)
-        # Not resample_poly, which skips its filter when the rate stays the same.
-        filtered = scipy.signal.upfirdn(up * pulse / pulse.sum(), mixed, up, down)
-        places = ((times * rate - start) * up + half) / down
-        return scipy.ndimage.map_coordinates(filtered, [places])
-
-    def _mixed_down(self, start: int, stop: int, offset_hz: float) -> np.ndarray:
-        recording, numbers = self.recording, np.arange(start, stop)
-        samples = recording.read(start, stop) @ np.array(self.mixture)
-        samples = samples.conj() if self.is_mirrored else samples
-        carrier: float | np.ndarray = self.carrier_hz
-        if self.tuned_hz is not None:
-            carrier = carrier + self.tuned_hz - recording.centre_hz(numbers)
-            samples = samples * (abs(carrier) < recording.rate / 2)  # or it is out of the band
-        return samples * np.exp(-2j * np.pi * (carrier + offset_hz) / recording.rate * numbers)
-
-    def mirrored(self) -> "Baseband":
-        """The same I/Q samples, with I and Q exchanged."""
-        return self._replace(name=self.name[::-1], is_mirrored=not self.is_mirrored)
-
-    def across_tunings(self, time: float) -> list["Baseband"]:
-        """The readings for what follows a signal at `time`, in case the receiver is retuned.
-
-        The signal may stay at its radio frequency, or the receiver may have moved to another.
-        """
-        if not self.recording.tunings:
-            return [self]
-        tuned_hz = self.tuned_hz
-        if tuned_hz is None:
-            tuned_hz = float(self.recording.centre_hz(time * self.recording.rate))
-        return [self._replace(tuned_hz=tuned_hz), self._replace(tuned_hz=None)]
+        band = self.band
+        half = int(PULSE_SPAN * band.per_symbol)
+        start = math.floor(times[0] * band.rate) - 2 * half
+        stop = math.ceil(times[-1] * band.rate) + 2 * half
+        samples = band.read(start, stop).T
+        samples = samples.conj() if self.is_inverted else samples
+        samples = samples * np.exp(-2j * np.pi * offset_hz / band.rate * np.arange(start, stop))
+        pulse = band.air.pulse(np.arange(-half, half + 1) / band.per_symbol)
+        filtered = scipy.signal.oaconvolve(samples, pulse[None] / pulse.sum(), "same", axes=1)
+        places = [times * band.rate - start]
+        return np.stack([scipy.ndimage.map_coordinates(row, places) for row in filtered], 1)
 
 
-def readings(recording: Recording, waveform: Waveform, carrier_hz: float | None) -> list[Baseband]:
-    """Each way in which the file could hold the signal. The search tells which is right."""
-    real = {"audio": (1,)} if recording.channels == 1 else {"left": (1, 0), "right": (0, 1)}
-    pair: tuple[complex, ...] = (1,) if recording.is_complex else (1, 1j)
-    carriers = dict.fromkeys([waveform.carrier_hz, 0.0] if carrier_hz is None else [carrier_hz])
-    half, nyquist = waveform.bandwidth_hz / 2, recording.rate / 2
-    found = []
+def bands_of(tape: Tape, family: Family, carrier_hz: float | None, combine: bool) -> list[Band]:
+    """Each place in the file where the signal could be. The search tells which is right."""
+    air, recording = family.air, tape.recording
+    real, pairs = _mixtures(recording, combine)
+    carriers = dict.fromkeys([air.carrier_hz, 0.0] if carrier_hz is None else [carrier_hz])
+    half, tunings = air.bandwidth_hz / 2, []
     for carrier in carriers:
-        if abs(carrier) + half > nyquist * 1.001:
+        if abs(carrier) + half > recording.rate / 2 * 1.001:
             continue
-        if not recording.is_complex and carrier >= half * 0.999:
-            found += [
-                Baseband(name, recording, mix, False, carrier, waveform)
-                for name, mix in real.items()
-            ]
-        if recording.is_complex or recording.channels == 2:
-            plain = Baseband("I/Q", recording, pair, False, carrier, waveform)
-            found += [plain, plain.mirrored()]
-    if not found:
-        carrier = next(iter(carriers))
-        band, least = f"{carrier - half:g} to {carrier + half:g} Hz", 2 * (abs(carrier) + half)
-        if recording.rate >= least:
-            raise InputError(
-                f"one real channel cannot hold a signal from {band}: give I/Q samples, or the "
-                "--carrier at which it is in this file"
-            )
-        raise InputError(
-            f"a signal from {band} needs a rate of at least {least:g}, not {recording.rate:g}: "
-            "check the rate and the carrier"
+        if carrier >= half * 0.999:
+            tunings += [Tuning(name, mixture, carrier) for name, mixture in real.items()]
+        # On a carrier of 0, exchanging I and Q is just the other sideband.
+        swaps = (False, True) if carrier or recording.tunings else (False,)
+        tunings += [Tuning(*pair, carrier, swap) for pair in pairs.items() for swap in swaps]
+    if not tunings:
+        raise _no_room(air, next(iter(carriers)), recording.rate)
+
+    # Without a scrambler, zeros in the payload are a tone. The clearer preamble then decides.
+    tones = (True,) if all(map(_is_scrambled, family.modes)) else (False, True)
+    crashes = all(mode.block_start(1) >= SHORTEST_BURST for mode in family.modes)
+    return [
+        band
+        for tuning in tunings
+        for removes in tones
+        for band in across_tunings(
+            Band(tape, air, tuning._replace(removes_tones=removes, removes_crashes=crashes)), 0.0
         )
-    return [reading for signal in found for reading in signal.across_tunings(0.0)]
+    ]
+
+
+def across_tunings(band: Band, time: float) -> list[Band]:
+    """The bands for what follows a signal at `time`, in case the receiver is retuned.
+
+    The signal may stay at its radio frequency, or the receiver may have moved to another.
+    """
+    recording, tuned_hz = band.tape.recording, band.tuning.tuned_hz
+    if not recording.tunings:
+        return [band]
+    if tuned_hz is None:
+        tuned_hz = float(recording.centre_hz(time * recording.rate))
+    return [Band(band.tape, band.air, band.tuning._replace(tuned_hz=t)) for t in (tuned_hz, None)]
+
+
+def _is_scrambled(mode: Waveform) -> bool:
+    layout = mode.block.layout
+    return abs(np.asarray(layout.gain)[layout.data].mean()) < 0.5
+
+
+def _mixtures(recording: Recording, combine: bool) -> tuple[dict[str, _Mixture], ...]:
+    """The named ways to make real signals from the file's channels, and those to make I/Q."""
+    count = recording.channels
+    each = np.eye(count)
+    if not combine:
+        if count > 2 - recording.is_complex:
+            raise InputError(
+                f"it has {count} channels: keep the one with the signal, or --combine them"
+            )
+        if recording.is_complex:
+            return {}, {"I/Q": ((1,),)}
+        if count == 1:
+            return {"audio": ((1,),)}, {}
+        return {"left": ((1, 0),), "right": ((0, 1),)}, {"I/Q": ((1, 1j),)}
+    if not 2 <= count <= limits.RECORDED_ANTENNAS:
+        raise InputError(
+            f"--combine takes a file with 2 to {limits.RECORDED_ANTENNAS} channels, one for each "
+            f"antenna, but this has {count}: `sox -M a.wav b.wav both.wav` joins two files"
+        )
+    if recording.is_complex:
+        return {}, {f"{count} antennas, I/Q": tuple(map(tuple, each))}
+    real = {f"{count} antennas, audio": tuple(map(tuple, each))}
+    if count < 4 or count % 2:
+        return real, {}
+    return real, {f"{count // 2} antennas, I/Q": tuple(map(tuple, each[::2] + 1j * each[1::2]))}
+
+
+def _no_room(air: Air, carrier: float, rate: float) -> InputError:
+    half = air.bandwidth_hz / 2
+    band, least = f"{carrier - half:g} to {carrier + half:g} Hz", 2 * (abs(carrier) + half)
+    if rate >= least:
+        return InputError(
+            f"one real channel cannot hold a signal from {band}: give I/Q samples, or the "
+            "--carrier at which it is in this file"
+        )
+    return InputError(
+        f"a signal from {band} needs a rate of at least {least:g}, not {rate:g}: check the rate "
+        "and the carrier"
+    )

@@ -3,12 +3,14 @@
 import functools
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxeq.codes.code import Uncoded
 from jaxeq.codes.convolutional import RunningCode
 from jaxeq.equalizers.observation import Samples
 from jaxeq.link.constellation import mean_energy
@@ -22,10 +24,9 @@ from jaxeq.receiver.iteration import Loop, State, iterate, observation_for, star
 from jaxeq.receiver.receiver import Receiver
 from jaxeq.receiver.setup import check_memory
 from jaxeq.recordings.synchronizer import Synchronizer
-from jaxeq.recordings.waveform import Waveform
 from jaxeq.smoothers.messages import Gaussian
 
-_CONTEXT = 480  # symbols before a block, whose known ones help at its edge
+CONTEXT = 480  # symbols before a block, whose known ones help at its edge
 _ITERATIONS = 12
 _SETTLED = 0.05  # the relative change of the noise estimate at which the SNR is known
 _SILENT = 1e-6  # an amplitude, relative to the block's
@@ -44,9 +45,15 @@ class DecodedBlock(NamedTuple):
     """Both in the symbol rate's bandwidth."""
     doubts: list[float]
     """The expected number of bit errors, after each iteration."""
-    taps: Complex[np.ndarray, "samples taps"]
+    power: Float[np.ndarray, "samples taps"]
+    """Of the signal, through each tap."""
     symbols: tuple[np.ndarray, np.ndarray] | None
     """The data before and after equalization, if asked for."""
+
+    @property
+    def has_decoded(self) -> bool:
+        """Whether it fits its mode and timing, though it may yet have an error."""
+        return self.doubts[-1] < 0.5 and not self.failed_checks
 
 
 def error_chances(llr: Float[np.ndarray, " bits"]) -> Float[np.ndarray, " bits"]:
@@ -54,75 +61,106 @@ def error_chances(llr: Float[np.ndarray, " bits"]) -> Float[np.ndarray, " bits"]
     return scipy.special.expit(-abs(np.nan_to_num(llr.astype(float), nan=0)))
 
 
-def receive_block(sync: Synchronizer, waveform: Waveform, index: int, show: bool) -> DecodedBlock:
-    link, (lag, length) = waveform.block, sync.window()
-    data = np.asarray(link.layout.data) + _CONTEXT
+def receive_block(sync: Synchronizer, index: int, show: bool) -> DecodedBlock:
+    """Decode a block. With `show`, keep its symbols for the figure."""
+    waveform, (lag, length) = sync.waveform, sync.window()
+    link, first = waveform.block, waveform.block_start(index) - CONTEXT
+    data = np.asarray(link.layout.data) + CONTEXT
     # It must hear the last data out, but what follows the block may be anything.
-    first, count = (
-        waveform.block_start(index) - _CONTEXT,
-        max(_CONTEXT + link.symbols, data[-1] + length),
-    )
+    count = max(CONTEXT + link.symbols, data[-1] + length)
+    samples = sync.samples(first + lag, count).T
+    # Only the arrays tell of gaps, so that a block with one compiles nothing new.
     layout = Layout(*waveform.pattern(first, count), data, is_excerpt=True)
+    layout = eqx.tree_at(lambda old: (old.known, old.gain), layout, sync.pattern(first, count))
     receiver = Receiver(
         link.with_layout(layout), "bp-ep", iterations=1, damping=_DAMPING, fading=True
     )
-    loop = receiver.loop_on(Response(length, is_complex=True), estimate=True)
+    loop = receiver.loop_on(Response(length, is_complex=True, antennas=len(samples)), estimate=True)
     check_memory(loop.frame_bytes(), 1)
-    samples = sync.samples(first + lag, count)
-    scale = np.sqrt(np.mean(abs(samples) ** 2)) + 1e-300
+    scale = np.sqrt(np.mean(abs(samples) ** 2, 1, keepdims=True)) + 1e-300
+    samples = samples / scale
+    heard = np.array(max(np.mean(abs(samples[:, length - 1 :]).max(0) > _SILENT), 1 / count))
 
-    state = _begin(loop, samples[:, None] / scale)
+    state = _begin(loop, samples[..., None])
     doubts: list[float] = []
     edge, noise = _EDGE_BITS * isinstance(link.code, RunningCode), 0.0
+    bits = link.code.k
+    if waveform.ends_early:  # the bits are in order, and those that were never sent cannot settle
+        bits = (
+            bits * (np.flatnonzero(np.asarray(layout.gain)[data]).max(initial=0) + 1) // len(data)
+        )
     for _ in range(_ITERATIONS):
         was_sure = bool(doubts) and doubts[-1] < _SURE
-        state, exchange = _advance(loop, state, np.array(was_sure))
+        state, exchange = _advance(loop, state, np.array(was_sure), heard)
         assert state.estimate is not None
         llr, before, noise = np.asarray(state.llr)[:, 0], noise, float(state.estimate.noise_var[0])
-        doubts.append(float(error_chances(llr[edge : len(llr) - edge]).sum()))
+        doubts.append(float(error_chances(llr[edge : max(bits - edge, 0)]).sum()))
         if was_sure and doubts[-1] < _SURE and abs(noise - before) < _SETTLED * noise:
             break
 
     assert state.estimate is not None
-    taps = np.asarray(state.estimate.channel.taps)[0, _CONTEXT : _CONTEXT + link.symbols, :, 0]
-    power = (abs(taps) ** 2).mean(0)
-    heard = np.mean(abs(samples[length - 1 :]) > _SILENT * scale)  # before a file there is no noise
+    taps = np.asarray(_white_taps(state.estimate))[:, CONTEXT : CONTEXT + link.symbols, :, 0]
+    power = (abs(taps) ** 2).sum(0) * mean_energy(link.constellation)
     symbols = None
     if show:
-        before = samples[data + power.argmax()] / scale / np.asarray(layout.gain)[data]
-        symbols = before, np.asarray(_equalized(loop, state))[data, 0]
+        gain = np.asarray(layout.gain)[data]
+        before = samples[0, data + power.mean(0).argmax()] * gain.conj()
+        symbols = before[gain != 0], np.asarray(_equalized(loop, state))[data, 0][gain != 0]
+    level = float(np.mean(scale**2))
+    is_heard = np.any(sync.pattern(first + CONTEXT, link.symbols), 0)
+    if isinstance(link.code, Uncoded):  # nothing else would show what a crash has taken
+        is_blanked = _is_blanked(sync, first + data, lag + power.mean(0).argmax())
+        is_lost = is_blanked.repeat(link.constellation.bits_per_symbol)[link.deinterleaver]
+        llr = np.where(is_lost, 1e-6 * np.sign(llr), llr)
+        doubts[-1] += is_lost.sum() / 2
     return DecodedBlock(
-        llr,
+        llr * (np.arange(len(llr)) < bits),
         np.asarray(exchange.equalizer_llr)[:, 0],
         0 if exchange.decoded.failed_checks is None else int(state.failed_checks[0]),
-        float(power.sum() * mean_energy(link.constellation) * scale**2),
-        float(noise * scale**2 / max(heard, 1 / count)),
+        float(power[is_heard].sum() / max(is_heard.sum(), 1)) * level,
+        float(noise / heard) * level,
         doubts,
-        taps * scale,
+        power * level,
         symbols,
     )
 
 
+def _is_blanked(sync: Synchronizer, symbols: np.ndarray, lag: float) -> Bool[np.ndarray, " _"]:
+    """Which of these symbols arrived, on the path with this lag, in a crash or right beside one."""
+    times, symbol_s = sync.time(symbols + lag)[:, None], 1 / sync.waveform.air.symbol_rate
+    starts, stops = sync.signal.band.crashes(times.min() - CONTEXT * symbol_s, times.max()).T
+    return ((starts - 2 * symbol_s < times) & (times < stops + 2 * symbol_s)).any(1)
+
+
 @compiled
-def _begin(loop: Loop, received: Complex[AnyArray, "samples 1"]) -> State:
+def _begin(loop: Loop, received: Complex[AnyArray, "antennas samples 1"]) -> State:
     assert loop.estimator is not None
-    samples = loop.estimator.train(loop.link, Samples(received[None], loop.channel, np.ones(1)))
+    samples = loop.estimator.train(loop.link, Samples(received, loop.channel, np.ones(1)))
     return start(loop, samples, observation_for(loop, samples))
 
 
 @compiled
-def _advance(loop: Loop, state: State, is_sure: Bool[AnyArray, ""]) -> tuple[State, Exchange]:
+def _advance(
+    loop: Loop, state: State, is_sure: Bool[AnyArray, ""], heard: Float[AnyArray, ""]
+) -> tuple[State, Exchange]:
     """One iteration. A decoder that is sure gives the priors directly, without damping.
 
     Damped priors keep some doubt, which the estimator would take out of the noise: the SNR would
-    read up to 1 dB high.
+    read up to 1 dB high. Only the share `heard` of the samples holds noise, as gaps are zeros.
     """
     assert state.estimate is not None
-    observed = observation_for(loop, state.estimate)
+    estimate = state.estimate._replace(noise_var=state.estimate.noise_var / floating(heard))
+    state, observed = state._replace(estimate=estimate), observation_for(loop, estimate)
     direct = steps.s5_direct(observed, state.prior_llr)
     prior = jax.tree.map(functools.partial(jnp.where, is_sure), direct, state.prior)
     now = jax.tree.map(lambda values: floating(values)[0], loop.schedule)
     return iterate(loop, observed, routes_of(observed, loop.link), state._replace(prior=prior), now)
+
+
+@compiled
+def _white_taps(estimate: Samples) -> Array:
+    """The taps of antennas that are combined so that their noise is independent and alike."""
+    return estimate.decorrelated().channel.taps
 
 
 @compiled

@@ -1,165 +1,255 @@
 """A burst, from its preamble to its end, block by block."""
 
-import dataclasses
-import itertools
+import copy
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxeq.codes.convolutional import RunningCode
-from jaxeq.recordings.blocks import DecodedBlock, error_chances, receive_block
+from jaxeq.codes.code import Uncoded
+from jaxeq.recordings.bitstream import Bitstream
+from jaxeq.recordings.blocks import CONTEXT, DecodedBlock, receive_block
+from jaxeq.recordings.causes import why_failed
+from jaxeq.recordings.characters import StartStop
+from jaxeq.recordings.figure import View
+from jaxeq.recordings.gaps import end_marks, find_drop, find_early_end, periods_missed
+from jaxeq.recordings.logbook import Logbook, offset_in_file
+from jaxeq.recordings.modes import MARKED, Placed
 from jaxeq.recordings.search import Hit
-from jaxeq.recordings.synchronizer import Synchronizer
-from jaxeq.recordings.waveform import MARGIN, Waveform
+from jaxeq.recordings.synchronizer import Gap, Synchronizer
+from jaxeq.recordings.transmission import Transmission
 
-_CONVERGED = 0.99  # the confidence of a block that counts as good
 _LONGEST_FADE = 3000  # symbols without a sign of the signal, after which it is taken as gone
-_SHOWN_SYMBOLS, _SHOWN_STEP = 2**17, 48  # of the channel, in the figure
+LOOK_BACK = 8000  # symbols before a hit on pilots, in which whole blocks are looked for
+_MOST_DROPS = 4  # in one block
+_PLAIN = 0.02  # a share of ones, or of zeros, under which a block fits other interleavers too
+_QUIETER, _AS_QUIET = 0.8, 1.03  # a block's noise with a drop, relative to that without
 
 
-class Block(NamedTuple):
-    first_byte: int
-    """In its transmission's payload."""
-    confidence: float
-    """The decoder's own probability that none of its bits is wrong."""
-    converged: bool
-    iterations: int
+class _Trial(NamedTuple):
+    """A block under one assumption about its timing."""
+
+    sync: Synchronizer
+    block: DecodedBlock | None
+    """None if its pilots are not there, or if it `is_dropped`."""
+    is_dropped: bool = False
+
+    @property
+    def has_decoded(self) -> bool:
+        return self.block is not None and self.block.has_decoded
 
 
-class Transmission(NamedTuple):
-    payload: bytes
-    mode: str
-    start_s: float
-    """Of the preamble; negative if the recording missed that."""
-    carrier_offset_hz: float
-    clock_error_ppm: float
-    snr_db: float
-    """With the noise in the waveform's bandwidth."""
-    complete: bool
-    """False if it was cut off before its end."""
-    blocks: list[Block]
+class Burst:
+    """The reception of a burst in one mode and sideband, which may yet prove to be wrong."""
 
+    def __init__(self, hit: Hit, placed: Placed, free_from: float, is_shown: bool) -> None:
+        """`free_from` is the time at which the last transmission ended."""
+        self.waveform, first = placed
+        self._is_joined = first >= len(self.waveform.preamble)
+        self._is_coded = not isinstance(self.waveform.block.code, Uncoded)
+        self._stream = Bitstream(self.waveform, self._is_joined)
+        self.view = View() if is_shown else None
+        self._index = self.blocks_tried = 0
+        self._missing = self._faded = 0  # the blocks since the last one, and those without pilots
+        self._end: int | None = None  # of the payload, in the stream's recent bits
+        self.is_proven = False
+        """Whether a block has shown that no other mode or sideband could be right."""
+        self.sync = Synchronizer(hit, self.waveform, first)
+        if self._is_joined:
+            self.has_ended = not self._join(first, free_from)
+            self._before = self.sync
+        else:
+            self.has_ended = not self._take_preamble(first, hit.is_beyond_doubt)
+        self._first_symbol = self.waveform.block_start(self._index) if self._is_joined else 0
+        self.start_s = float(self.sync.time(self._first_symbol))
+        self._logbook = Logbook(self.start_s)
+        self.resume_s = self.heard_until_s = self.next_block_s
+        """The time from which to search on, and that at which the last block ended."""
 
-@dataclasses.dataclass
-class View:
-    """What the figure shows of a burst. Its size is bounded."""
+    @property
+    def next_block_s(self) -> float:
+        return float(self.sync.time(self.waveform.block_start(self._index)))
 
-    times: list[np.ndarray] = dataclasses.field(default_factory=list)
-    gains: list[np.ndarray] = dataclasses.field(default_factory=list)
-    """The power at each lag of `lags`, at those times."""
-    lags: np.ndarray | None = None
-    symbols: tuple[np.ndarray, np.ndarray] | None = None
-    doubts: list[list[float]] = dataclasses.field(default_factory=list)
+    @property
+    def has_blocks(self) -> bool:
+        return bool(self._stream.blocks)
 
-    def add(self, block: DecodedBlock, sync: Synchronizer, first: int) -> None:
-        if sum(map(len, self.times)) * _SHOWN_STEP < _SHOWN_SYMBOLS:
-            lags = sync.window()[0] + np.arange(block.taps.shape[1])
-            self.lags = lags if self.lags is None else self.lags
-            power = abs(block.taps[::_SHOWN_STEP]) ** 2
-            self.gains.append(np.array([np.interp(self.lags, lags, row, 0, 0) for row in power]))
-            self.times.append(sync.time(first + _SHOWN_STEP * np.arange(len(power))))
-            self.doubts.append(block.doubts)
-            self.symbols = self.symbols or block.symbols
+    @property
+    def is_complete(self) -> bool:
+        framing = self.waveform.framing
+        if framing.end_mark:
+            return self._payload_end() is not None
+        return len(self._stream.blocks) == framing.blocks
 
+    def _payload_end(self) -> int | None:
+        if self._end is not None:
+            return self._end
+        return self.waveform.framing.likely_end(self._stream.recent_bits())
 
-class _Stream:
-    """The bits so far. A running code's block is decoded again once its neighbour is there."""
+    @property
+    def doubt(self) -> float:
+        """The share of its bits that the decoder expects to be wrong."""
+        return self._logbook.doubts / max(len(self._stream.blocks) * self.waveform.block.code.k, 1)
 
-    def __init__(self, waveform: Waveform) -> None:
-        self._code = waveform.block.code
-        self.packed: list[np.ndarray] = []
-        self.blocks: list[Block] = []
-        self._recent: list[DecodedBlock | None] = []
-        self._llrs: list[np.ndarray] = []
+    def _take_preamble(self, first: int, is_sure: bool) -> bool:
+        stop = self.waveform.block_start(0)
+        self._before = copy.copy(self.sync)  # for a drop within the preamble
+        self._before.advance(min(first + len(self.waveform.air.sync), stop))
+        is_recorded = self.sync.signal.tape.reaches(float(self.sync.time(stop)))
+        return is_recorded and (self.sync.advance(stop) or is_sure)
 
-    def add(self, block: DecodedBlock | None) -> None:
-        """None stands for a block that was lost in a fade."""
-        self._recent = [*self._recent[-2:], block]
-        self._llrs = [*self._llrs[-3:], block.llr if block else np.zeros(self._code.k)]
-        self.packed.append(np.zeros(0, np.uint8))
-        first_byte = len(self.blocks) * self._code.k // 8
-        self.blocks.append(Block(first_byte, 0.0, False, len(block.doubts) if block else 0))
-        is_running = isinstance(self._code, RunningCode)
-        for back in (-2, -1) if is_running and len(self.blocks) > 1 else (-1,):
-            self._llrs[back] = self._with_neighbours(back) if is_running else self._llrs[back]
-            self.packed[back] = np.packbits(self._llrs[back] < 0)
-            self._rate(back, self._code.k)
+    def _join(self, first: int, free_from: float) -> bool:
+        """Go to the first whole block, which may have begun before the hit."""
+        sync, waveform = self.sync, self.waveform
+        if not sync.advance(first + 2 * CONTEXT):
+            return False
 
-    def _with_neighbours(self, back: int) -> np.ndarray:
-        assert isinstance(self._code, RunningCode)
-        margin, nothing = MARGIN * len(self._code.generators), np.zeros(self._code.n, np.float32)
-        zero_state = nothing + 100  # as if zeros had been sent before
-        coded = [
-            zero_state,
-            *(nothing if b is None else b.coded_llr for b in self._recent),
-            nothing,
-        ]
-        before, own, after = coded[back - 2 :][:3]
-        joined = np.nan_to_num(np.concatenate([before[-margin:], own, after[:margin]]))
-        return np.asarray(self._code.with_margins(MARGIN).decode(joined).llr)[MARGIN:-MARGIN]
+        def is_whole(start: int) -> bool:
+            is_free = start >= first - LOOK_BACK and sync.time(start + 4) >= max(free_from, 0)
+            return bool(is_free) and sync.hears(start, CONTEXT // 2)
 
-    def _rate(self, back: int, bits: int) -> None:
-        confidence = float(np.prod(1 - error_chances(self._llrs[back][:bits])))
-        source = self._recent[back] if -back <= len(self._recent) else None
-        is_good = confidence >= _CONVERGED and not (source and source.failed_checks)
-        self.blocks[back] = self.blocks[back]._replace(confidence=confidence, converged=is_good)
+        self._index = (first - len(waveform.preamble)) // waveform.block.symbols + 1
+        while is_whole(waveform.block_start(self._index - 1)):
+            self._index -= 1
+        start = waveform.block_start(self._index)
+        if not sync.hears(start - CONTEXT, CONTEXT):  # a preamble came before, or nothing
+            self.sync = sync.with_gap(Gap(start - 2 * CONTEXT, start))
+        self.sync.measured_until = start
+        return True
 
-    def recent_bits(self) -> np.ndarray:
-        return (np.concatenate(self._llrs) < 0).astype(np.uint8)
+    def step(self) -> None:
+        """Receive the next block, or end."""
+        waveform, framing = self.waveform, self.waveform.framing
+        start, stop = (waveform.block_start(self._index + i) for i in (0, 1))
+        if waveform.ends_early and self._receive_last(start, stop):
+            return
+        trial = self._received(start, stop)
+        if trial is None:
+            self.has_ended = True
+            return
+        self.sync = self._before = trial.sync
+        if trial.block is None:
+            self._missing += 1
+            self._faded += not trial.is_dropped
+        else:
+            self._keep(trial.block, start, stop)
+            self._end = framing.certain_end(self._stream.recent_bits())
+        self._index, self.blocks_tried = self._index + 1, self.blocks_tried + 1
+        is_gone = self._faded * waveform.block.symbols > _LONGEST_FADE
+        is_last = self._end is not None if framing.end_mark else self._index == framing.blocks
+        self.has_ended = is_gone or is_last
+        self.is_proven |= self._end is not None and not framing.checks
 
-    def finish(self, end: int | None, mark_bits: int) -> np.ndarray:
-        """The payload's bits, given where in the recent ones its mark starts."""
-        k = self._code.k
-        bits = np.concatenate([np.unpackbits(block, count=k) for block in self.packed])
-        if end is None:
-            return bits
-        last, used = divmod(end + mark_bits - 1, k)
-        back = min(last - len(self._llrs), -1)
-        self._rate(back, used + 1)  # the fill after the mark does not count
-        self.blocks = self.blocks[: len(self.blocks) + back + 1]
-        return bits[: len(bits) - k * len(self._llrs) + end]
-
-
-def receive_burst(
-    hit: Hit, waveform: Waveform, first: int, view: View | None
-) -> tuple[Transmission | None, float]:
-    """The transmission, unless no block follows the hit; and the time from which to search on."""
-    sync, stream, framing = Synchronizer(hit, waveform, first), _Stream(waveform), waveform.framing
-    resume = after_sync = float(sync.time(first + waveform.sync_length))
-    if not sync.advance(waveform.block_start(0)):
-        return None, resume
-    has_pilots = bool(waveform.block.layout.known_until)
-    end, missing, signal, noise = None, 0, 0.0, 0.0
-    for index in itertools.count() if framing.end_mark else range(framing.blocks):
-        stop = waveform.block_start(index + 1)
-        if sync.time(stop - 4) > hit.signal.duration:
-            break
-        if not sync.advance(stop) and has_pilots:
-            missing += 1
-            if missing * waveform.block.symbols > _LONGEST_FADE:
+    def _received(self, start: int, stop: int) -> _Trial | None:
+        """The block, at the timing that suits it best. None if the recording ends within it."""
+        tape = self.sync.signal.tape
+        tape.reaches(float(self.sync.time(stop - 4)))
+        trial = self._tried(self.sync, stop)
+        moved, since = self._before, 0 if self._index == 0 else start - CONTEXT
+        for _ in range(0 if self._faded else _MOST_DROPS):
+            if not (gap := find_drop(moved, since, stop)):
                 break
-            continue
-        block = receive_block(sync, waveform, index, show=bool(view and not view.symbols))
-        for item in [*[None] * missing, block]:
-            stream.add(item)
-        missing, signal, noise = 0, signal + block.signal, noise + block.noise
-        if view:
-            view.add(block, sync, waveform.block_start(index))
-        # The next preamble may lie inside a block that failed.
-        resume = float(
-            sync.time(stop - 64 if block.doubts[-1] < 1 else waveform.block_start(index))
-        )
-        if (end := framing.certain_end(stream.recent_bits())) is not None:
-            break
+            if trial.has_decoded and self._is_coded and gap.first > stop - CONTEXT // 2:
+                break  # the next block will show it better, if there is one
+            moved = moved.with_gap(gap)
+        if moved is not self._before:
+            other = self._tried(moved, stop)
+            trial = other if _is_better(other, trial) else trial
+        if trial.sync.time(stop - 4) > tape.duration:
+            return None
+        return self._in_step(trial, start, stop)
 
-    resume = max(resume, float(sync.time(waveform.block_start(0))))
-    if not stream.blocks:
-        return None, resume if hit.is_beyond_doubt else after_sync
-    end = framing.likely_end(stream.recent_bits()) if end is None else end
-    payload = framing.payload(stream.finish(end, 8 * len(framing.end_mark)))
-    snr = 10 * math.log10(signal / noise * waveform.symbol_rate / waveform.bandwidth_hz + 1e-30)
-    is_complete = end is not None if framing.end_mark else len(stream.blocks) == framing.blocks
-    measured = float(sync.time(0)), sync.offset_hz, sync.clock_error_ppm, snr
-    transmission = Transmission(payload, waveform.name, *measured, is_complete, stream.blocks)
-    return transmission, resume
+    def _in_step(self, trial: _Trial, start: int, stop: int) -> _Trial:
+        """Mend a drop of whole periods of the pilots, which only the block's end marks show."""
+        if trial.block is None or not self.waveform.pilot_period:
+            return trial
+        if (self._is_coded and trial.has_decoded) or end_marks(trial.sync, stop) > 0:
+            return trial
+        if not (shift := periods_missed(trial.sync, stop - self.waveform.block.symbols // 2)):
+            return trial
+        early = self.sync.with_gap(Gap(start - shift - 1, start, shift))
+        # The drop may have hit what came before, and left this block whole.
+        if self._is_coded and (whole := self._tried(early, stop)).has_decoded:
+            return whole
+        until = stop if end_marks(early, stop) > 0 else stop + shift
+        return _Trial(trial.sync.with_gap(Gap(start - 1, until, shift)), None, is_dropped=True)
+
+    def _tried(self, sync: Synchronizer, stop: int) -> _Trial:
+        sync, start = copy.copy(sync), stop - self.waveform.block.symbols
+        if sync.measured_until < start:
+            sync.advance(start)
+        is_there = sync.advance(stop) or not self.waveform.has_pilots
+        if not is_there or sync.time(stop - 4) > sync.signal.tape.duration:
+            return _Trial(sync, None)
+        if self.waveform.pilot_period and end_marks(sync, stop) < -MARKED:
+            sync.unmarked_end = stop
+        return _Trial(sync, self._decoded(sync))
+
+    def _decoded(self, sync: Synchronizer) -> DecodedBlock:
+        return receive_block(sync, self._index, show=bool(self.view and not self.view.symbols))
+
+    def _receive_last(self, start: int, stop: int) -> bool:
+        """Take this block as the last one, if the signal stops within it after an end mark."""
+        self.sync.signal.tape.is_settled(float(self.sync.time(stop)))
+        if (end := find_early_end(self.sync, start, stop)) is None:
+            return False
+        sync = copy.copy(self.sync)
+        sync.silent_from = end
+        if not sync.advance(stop):
+            return False
+        block = self._decoded(sync)
+        bits = np.append(self._stream.recent_bits(), block.llr < 0)
+        if self.waveform.framing.likely_end(bits) is None:
+            return False
+        self.sync = sync
+        self._keep(block, start, end)
+        self.has_ended = self.is_proven = True
+        return True
+
+    def _keep(self, block: DecodedBlock, start: int, stop: int) -> None:
+        for item in [*[None] * self._missing, block]:
+            self._stream.add(item)
+        self._missing = self._faded = 0
+        self._logbook.add(block, self.sync, start, stop)
+        if self.view:
+            self.view.add(block, self.sync, start)
+        self.heard_until_s = float(self.sync.time(stop))
+        # The next preamble may lie inside a block that failed.
+        self.resume_s = float(self.sync.time(stop - 64 if block.has_decoded else start))
+        if block.has_decoded and _PLAIN < np.mean(block.llr < 0) < 1 - _PLAIN:
+            self.is_proven = True
+
+    def transmission(self, characters: StartStop | None) -> Transmission:
+        sync, air, is_complete = self.sync, self.waveform.air, self.is_complete
+        contents = self._stream.contents(self._payload_end(), characters)
+        blocks, checksums = contents.blocks, contents.checksums
+        is_good = all(block.converged for block in blocks) and not contents.framing_faults
+        is_good = all(checksum.passed for checksum in checksums) if checksums else is_good
+        logbook = self._logbook
+        snr = logbook.signal / logbook.noise * air.symbol_rate / air.noise_bandwidth_hz
+        is_shifted = self._is_joined and not is_complete and not characters
+        conditions = logbook.conditions(sync, self._is_joined, is_shifted, contents.likely_framing)
+        return Transmission(
+            payload=contents.payload,
+            mode=self.waveform.name,
+            start_s=float(sync.time(self._first_symbol)),
+            carrier_offset_hz=offset_in_file(sync),
+            clock_error_ppm=sync.clock_error_ppm,
+            snr_db=10 * math.log10(snr + 1e-30),
+            complete=is_complete,
+            blocks=blocks,
+            checksums=checksums,
+            conditions=conditions,
+            good=is_good,
+            cause=None if is_good else why_failed(sync, logbook, contents, is_complete),
+        )
+
+
+def _is_better(moved: _Trial, unmoved: _Trial) -> bool:
+    """Whether a block is better explained with a drop than without."""
+    if moved.block is None or unmoved.block is None:
+        return unmoved.block is None
+    if moved.has_decoded != unmoved.has_decoded:
+        return moved.has_decoded
+    # A quick tracker can follow a small jump, so two that decode may be about as quiet.
+    return moved.block.noise < (_AS_QUIET if moved.has_decoded else _QUIETER) * unmoved.block.noise

@@ -4,160 +4,216 @@ import contextlib
 import logging
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxeq.checks import InputError, naming, scalar, warn
+from jaxeq.files.pipe import STDIN, is_pipe, open_pipe
 from jaxeq.files.samples import open_recording
-from jaxeq.recordings.baseband import Baseband, readings
-from jaxeq.recordings.burst import Transmission, View, receive_burst
-from jaxeq.recordings.description import waveforms_of
-from jaxeq.recordings.report import check_free, write_report
-from jaxeq.recordings.search import Hit, find_sync, identify
-from jaxeq.recordings.waveform import Waveform
+from jaxeq.files.tape import Tape
+from jaxeq.recordings.band import Band
+from jaxeq.recordings.baseband import bands_of
+from jaxeq.recordings.causes import why_nothing
+from jaxeq.recordings.names import AUTO
+from jaxeq.recordings.report import Report
+from jaxeq.recordings.scan import Scan, Skipped, history_s
+from jaxeq.recordings.selection import Selection, selected
+from jaxeq.recordings.transmission import Transmission
+from jaxeq.recordings.waveform import Family
 from jaxeq.results.folder import locked
 from jaxeq.runtime.progress import Progress
+from jaxeq.runtime.signals import deferred_exit
 
 _MOST_LISTED = 5
+_SECOND_LOOK_S = 60  # of a file without the wanted waveform, that are searched for the others
+_REAL_TIME_S = 10  # a pipe that has brought more at once is a file, and leaves no time to spare
 _log = logging.getLogger("jaxeq")
+
+
+class Request(NamedTuple):
+    """What to decode, and how. The fields are the arguments of `decode_recording`."""
+
+    path: Path
+    waveform: str | os.PathLike[str]
+    out: Path | None
+    rate: float | None
+    format: str | None
+    carrier_hz: float | None
+    framing: str | None
+    combine: bool
+    overwrite: bool
+    progress: bool
 
 
 def decode_recording(
     path: str | os.PathLike[str],
-    waveform: str | os.PathLike[str],
+    waveform: str | os.PathLike[str] = AUTO,
     out: str | os.PathLike[str] | None = None,
     *,
     rate: float | None = None,
     format: str | None = None,
     carrier_hz: float | None = None,
+    framing: str | None = None,
+    combine: bool = False,
     overwrite: bool = False,
     progress: bool = False,
 ) -> list[Transmission]:
-    """The transmissions in a file of samples, in their order. It is an error if there is none.
+    """Find and decode every transmission in a file of samples.
+
+    It finds the timing, the carrier, the sideband and the fading by itself, and takes out tones
+    and static crashes.
 
     Args:
-        waveform: "mil110a", one of its modes, or a TOML file that describes your own.
+        path: WAV, FLAC, SigMF, .npy or raw samples, as audio or I/Q. A named pipe, or "-" for
+            the standard input, is read to its end.
+        waveform: "auto", "hfdl", "mil110a", one of their modes, or a TOML file that describes
+            your own.
         out: a folder for payload.bin, report.json and report.png.
         rate: samples a second, for a file that does not store it.
         format: of raw samples: "u8", "s8", "s16", "f32" or "f64"; or for I/Q "cu8", "cs8",
             "cs16" or "cf32". By default it is the file's suffix, or else "cf32".
         carrier_hz: where the carrier is in this file, if not at the waveform's own or at 0.
+        framing: the start, parity and stop bits to remove from each byte, such as "8N1".
+        combine: take the file's channels as antennas that hear the same bursts.
+        overwrite: replace a payload that is in `out`.
+        progress: show a progress bar.
+
+    Returns:
+        The transmissions, in their order. Check `good` on each: those that failed are there too.
+
+    Raises:
+        InputError: if there is none. The message gives the likely cause.
     """
-    wanted, family = waveforms_of(waveform)
-    carrier_hz = None if carrier_hz is None else scalar("carrier_hz", carrier_hz, -1e13, 1e13)
-    with contextlib.ExitStack() as stack:
-        if out is not None:
-            stack.enter_context(locked(Path(out)))
-            check_free(Path(out), overwrite)
-        with naming(path):
-            recording = stack.enter_context(open_recording(Path(path), rate, format))
-            signals = readings(recording, family[0], carrier_hz)
-            kind = (
-                "complex"
-                if recording.is_complex
-                else ("mono", "two channels")[recording.channels - 1]
-            )
-            _log.info("%s: %.1f s at %g Hz, %s", path, signals[0].duration, recording.rate, kind)
-            view = None if out is None else View()
-            found, skipped, signal = _all_bursts(signals, wanted, family, view, progress)
-            reasons = _reasons(skipped, wanted)
-            if not found:
-                name = wanted[0].name if len(wanted) == 1 else waveform
-                raise InputError(
-                    "; and ".join(reasons)
-                    or f"found no transmission of {name}: check the waveform, the sample rate and "
-                    "the carrier"
-                    + (recording.doubt and f"; {recording.doubt}")
-                )
-            for reason in reasons:
-                warn(reason)
-        if out is not None and view:
-            write_report(Path(out), Path(path).name, signal, found, view)
+    found: list[Transmission] = []
+    folder = None if out is None else Path(out)
+    options = rate, format, carrier_hz, framing, combine, overwrite, progress
+    decode_each(Request(Path(path), waveform, folder, *options), found.append)
     return found
 
 
-class _Skipped(NamedTuple):
-    """A preamble that gave no payload."""
+def decode_each(request: Request, take: Callable[[Transmission], None]) -> None:
+    """Give each transmission to `take` as soon as it has ended.
 
-    waveform: Waveform
-    time: float
-
-    def __str__(self) -> str:
-        return f"{self.waveform.name} at {max(self.time, 0):.1f} s"
-
-
-def _all_bursts(
-    signals: list[Baseband],
-    wanted: list[Waveform],
-    family: list[Waveform],
-    view: View | None,
-    shown: bool,
-) -> tuple[list[Transmission], list[_Skipped], Baseband]:
-    """The transmissions, the preambles that gave none, and the reading that showed them."""
-    found: list[Transmission] = []
-    skipped: list[_Skipped] = []
-    seconds = math.ceil(signals[0].duration)
-    # A recording may start right on a preamble, whose pulses begin before their symbols.
-    time = -64 / family[0].symbol_rate
-    with Progress(seconds, "s", shown=shown) as progress:
-        while hit := find_sync(signals, time):
-            waveform, first = identify(hit, family)
-            transmission = None
-            if waveform in wanted:
-                hit, transmission, time = _either_way(hit, waveform, first, None if found else view)
-            else:
-                stop = len(waveform.preamble) - first if hit.is_beyond_doubt else 0
-                time = hit.time + max(stop, waveform.sync_length) / waveform.symbol_rate
-            if transmission:
-                found.append(transmission)
-                signals = hit.signal.across_tunings(hit.time)
-            elif hit.is_beyond_doubt:
-                skipped.append(_Skipped(waveform, hit.time))
-            progress.update(min(int(time), seconds), f"{len(found)} found")
-        progress.update(seconds, f"{len(found)} found")
-    return found, skipped, signals[0]
-
-
-def _either_way(
-    hit: Hit, waveform: Waveform, first: int, view: View | None
-) -> tuple[Hit, Transmission | None, float]:
-    """`receive_burst`, with I and Q exchanged if only that decodes. Returns the hit that it used.
-
-    On a carrier of 0, known symbols that lie on one line look the same both ways.
+    Ctrl-C ends the recording where the decoder has come to, and is raised once that is written.
     """
+    selection = selected(request.waveform)
+    characters = selection.characters(request.framing)
+    if request.carrier_hz is not None:
+        request = request._replace(carrier_hz=scalar("carrier_hz", request.carrier_hz, -1e13, 1e13))
+    name = "standard input" if str(request.path) == STDIN else request.path
+    with contextlib.ExitStack() as stack:
+        report = None
+        if request.out is not None:
+            stack.enter_context(locked(request.out))
+            report = Report(request.out, Path(name).name, request.overwrite)
+        stack.enter_context(naming(name))
+        tape = _opened(request, selection, stack)
+        bands = _bands(tape, selection.families, request)
+        _log.info("%s: %s", name, _described(tape))
 
-    def has_decoded(transmission: Transmission | None) -> bool:
-        return transmission is not None and any(block.converged for block in transmission.blocks)
+        count, skipped, seconds = 0, list[Skipped](), math.ceil(tape.duration)
+        with deferred_exit(tape.end_soon), contextlib.ExitStack() as running:
+            if report:
+                running.callback(report.close)
+            bar = Progress(seconds, "s", shown=request.progress and not tape.is_live)
+            running.enter_context(bar)
 
-    transmission, time = receive_burst(hit, waveform, first, view)
-    if transmission and not has_decoded(transmission) and hit.signal.carrier_hz == 0:
-        mirror = hit._replace(signal=hit.signal.mirrored(), offset_hz=-hit.offset_hz)
-        other, until = receive_burst(mirror, waveform, first, other_view := view and View())
-        if has_decoded(other):
-            if view:
-                vars(view).update(vars(other_view))
-            return mirror, other, until
-    return hit, transmission, time
+            def show(time: float) -> None:
+                bar.update(min(max(int(time), 0), seconds), f"{count} found")
+
+            scan = Scan(tape, bands, selection.wanted, shows_first=bool(report), on_progress=show)
+            if not tape.has_ended and tape.duration < _REAL_TIME_S:
+                scan.warm_up()
+            for item in scan:
+                if isinstance(item, Skipped):
+                    # A pipe's are said at once, and only a few are kept for the last word.
+                    skipped = [*skipped[-_MOST_LISTED:], item] if tape.is_live else [*skipped, item]
+                    for reason in _reasons([item], selection, False) if tape.is_live else ():
+                        warn(reason)
+                    continue
+                transmission, count = item.transmission(characters), count + 1
+                if report:
+                    report.add(item, transmission)
+                take(transmission)
+            show(seconds)
+
+        reasons = _reasons(skipped, selection, not count)
+        if not count:
+            raise InputError("; and ".join(reasons) or _nothing_found(tape, selection, request))
+        for reason in () if tape.is_live else reasons:
+            warn(reason)
 
 
-def _reasons(skipped: list[_Skipped], wanted: list[Waveform]) -> list[str]:
+def _opened(request: Request, selection: Selection, stack: contextlib.ExitStack) -> Tape:
+    source = request.path, request.rate, request.format
+    if is_pipe(request.path):
+        return stack.enter_context(open_pipe(*source, history_s(selection.families)))
+    return Tape(stack.enter_context(open_recording(*source)))
+
+
+def _described(tape: Tape) -> str:
+    recording, length = tape.recording, "live" if tape.is_live else f"{tape.duration:.1f} s"
+    kind = "complex" if recording.is_complex else "mono"
+    kind = kind if recording.channels == 1 else f"{recording.channels} channels"
+    return f"{length} at {recording.rate:g} Hz, {kind}"
+
+
+def _bands(tape: Tape, families: list[Family], request: Request) -> dict[Family, list[Band]]:
+    """Of the families for which the file has room. If it has for none, that is an error."""
+    bands, errors = {}, []
+    for family in families:
+        try:
+            bands[family] = bands_of(tape, family, request.carrier_hz, request.combine)
+        except InputError as error:
+            errors.append(error)
+    if not bands:
+        raise errors[-1]
+    return bands
+
+
+def _reasons(skipped: list[Skipped], selection: Selection, is_last_word: bool) -> list[str]:
     """Why some preambles gave no payload, in a sentence for each reason."""
 
-    def listed(preambles: list[_Skipped]) -> str:
-        more = len(preambles) - _MOST_LISTED
-        return ", ".join(map(str, preambles[:_MOST_LISTED])) + f" and {more} more" * (more > 0)
+    def listed(items: list[Skipped]) -> str:
+        named = ", ".join(f"{name} at {max(time, 0):.1f} s" for name, time in items[:_MOST_LISTED])
+        return named + (f" and {more} more" if (more := len(items) - _MOST_LISTED) > 0 else "")
 
+    wanted = {mode.name for mode in selection.wanted}
+    decoded = {mode.name for family in selection.families for mode in family.modes}
+    undecoded = {name for family in selection.families for name in family.undecoded}
     reasons = []
-    if cut := [each for each in skipped if each.waveform in wanted]:
+    if cut := [each for each in skipped if each.name in wanted]:
         reasons.append(
-            f"no whole block follows the preamble of {listed(cut)}: the recording is cut off, or "
-            "has another kind of block"
+            f"no whole block of {listed(cut)} is there: the recording is cut off, the signal "
+            "fades out, or it has another kind of block"
         )
-    others = [each for each in skipped if each.waveform not in wanted]
-    if unasked := [each for each in others if each.waveform.is_decoded]:
+    if unasked := [each for each in skipped if each.name in decoded - wanted]:
         reasons.append(
-            f"it holds {listed(unasked)}, which is not {wanted[0].name}: give that waveform"
+            f"it holds {listed(unasked)}, which is not {selection.name}: give that waveform"
         )
-    if unknown := [each for each in others if not each.waveform.is_decoded]:
+    if unknown := [each for each in skipped if each.name in undecoded]:
         reasons.append(f"it holds {listed(unknown)}, which jaxeq does not decode")
+    # Pilots alone are often the rest of something that has been named.
+    if skipped and is_last_word and not reasons:
+        reasons.append(
+            f"it holds the pilots of {listed(skipped[:1])}, but no preamble, and no block's end "
+            "that tells the mode: record for longer"
+        )
     return reasons
+
+
+def _nothing_found(tape: Tape, selection: Selection, request: Request) -> str:
+    message = "found no transmission" + ("" if selection.name == AUTO else f" of {selection.name}")
+    others = [family for family in selected(AUTO).families if family not in selection.families]
+    if others and not tape.is_live:
+        length = min(tape.length, int(_SECOND_LOOK_S * tape.recording.rate))
+        start = Tape(tape.recording._replace(length=length))
+        with contextlib.suppress(InputError):  # there is no room for them
+            for item in Scan(start, _bands(start, others, request), []):
+                assert isinstance(item, Skipped)
+                fix = f"give --waveform {item.name.split('-')[0]}, or {AUTO}"
+                return f"{message}, but it holds {item.name} at {max(item.time, 0):.1f} s: {fix}"
+    since = tape.duration - history_s(selection.families) if tape.is_live else 0
+    doubt = tape.recording.doubt and f"; {tape.recording.doubt}"
+    return f"{message}: {why_nothing(tape, selection.families, since)}{doubt}"

@@ -1,9 +1,10 @@
-"""A waveform from its name, or from a user's description in a TOML file."""
+"""A waveform from a user's description in a TOML file."""
 
+import contextlib
 import functools
-import os
+import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,57 +16,88 @@ from jaxeq.experiment import values
 from jaxeq.experiment.components import make_code, with_file_read
 from jaxeq.experiment.notation import names_a_file
 from jaxeq.experiment.settings import Experiment
-from jaxeq.files.toml import read_toml
+from jaxeq.files.toml import read_toml, with_known_keys
 from jaxeq.link.constellation import Constellation
-from jaxeq.link.layout import make_layout
+from jaxeq.link.layout import Layout, make_layout
 from jaxeq.link.link import Link
 from jaxeq.link.pulse import rectangular, root_raised_cosine
+from jaxeq.recordings.checksums import AppendedCrc, Checks, Crc, named_crc
 from jaxeq.recordings.framing import Framing
-from jaxeq.recordings.mil110a import mil110a, undecoded_modes
-from jaxeq.recordings.names import MIL110A, MODES
-from jaxeq.recordings.waveform import Waveform
+from jaxeq.recordings.hfdl import HfdlPackets
+from jaxeq.recordings.names import HFDL
+from jaxeq.recordings.sequences import matrix_order, shift_register_bits, signs
+from jaxeq.recordings.waveform import Air, Family, Waveform
 
 FILE_VERSION = 1
-_LINK = ("code", "termination", "puncture", "info_bits", "preamble", "pilots", "seed")
-_REQUIRED = ("symbol_rate", "carrier_hz", "pulse", "preamble", "code", "modulation")
-_OPTIONAL = ("interleaver", "blocks", "end_mark", "bit_order", "largest_offset_hz")
+_AIR = ("symbol_rate", "carrier_hz", "pulse", "preamble")
+_SHARED = (*_AIR, "largest_offset_hz", "noise_bandwidth_hz", "lead_in", "modes")
+_LINK = ("code", "termination", "puncture", "info_bits", "pilots", "seed")
+_FRAMING = ("blocks", "end_mark", "bit_order", "crc", "crc_bytes")
+_OF_A_MODE = (*_LINK, *_FRAMING, "modulation", "interleaver", "scrambler", "mode_word")
 _SHORTEST_PREAMBLE, _LONGEST_SYNC = 31, 288
-_WORD, _TRACKING_INTERVAL = 32, 1440  # symbols
 _FLUSH = 144  # part of the file's format, as recordings already made have so many zeros
 _LONGEST_BLOCK = 2**16
+_MOST_MODES = 64
 
 
-def waveforms_of(spec: str | os.PathLike[str]) -> tuple[list[Waveform], list[Waveform]]:
-    """The waveforms that `spec` allows, and all those that start with the same sync."""
-    if names_a_file(spec):
-        with naming(spec):
-            own = [_described(Path(spec))]
-        return own, own
-    name = one_of("waveform", str(spec).lower(), (MIL110A, *MODES, "FILE.toml"))
-    modes = [mil110a(*mode.split("-")[1:]) for mode in MODES]
-    return [mode for mode in modes if name in (MIL110A, mode.name)], modes + undecoded_modes()
+def read_waveform(path: Path) -> Family:
+    given = read_toml(path, (*_SHARED, *_OF_A_MODE), FILE_VERSION)
+    _require("a waveform", given, _AIR)
+    if "modes" not in given:
+        return _family(path, given, {path.stem: given})
+    tables = given["modes"]
+    if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
+        raise InputError("give each mode a table of its own, as in [modes.fast]")
+    whole("the number of modes", len(tables), 1, _MOST_MODES)
+    modes = {}
+    for name, table in tables.items():
+        if not re.fullmatch(r"[\w.-]{1,40}", name):
+            raise InputError(f"name the mode {name!r:.60} with letters, digits, - and _ alone")
+        with naming(f"mode {name}"):
+            if shared := [key for key in table if key.replace("-", "_") in _SHARED]:
+                raise InputError(
+                    f"all modes share {shared[0]}: move it above the first [modes] table. What "
+                    "differs in their preambles goes in mode_word"
+                )
+            modes[f"{path.stem}-{name}"] = given | with_known_keys(table, _OF_A_MODE)
+    return _family(path, given, modes)
 
 
-def _described(path: Path) -> Waveform:
-    given = read_toml(path, dict.fromkeys((*_REQUIRED, *_LINK, *_OPTIONAL)), FILE_VERSION)
-    if missing := [key for key in _REQUIRED if key not in given]:
-        raise InputError(f"a waveform needs {', '.join(missing)}")
-    if names_a_file(given["code"]):
-        given["code"] = path.parent / given["code"]
-    e = Experiment(**{key: given[key] for key in _LINK if key in given})
-    code = make_code(with_file_read(e.code), e.info_bits, e.termination, e.puncture, 20)
-    modulation, order = given["modulation"], given.get("interleaver", "random")
-    if isinstance(modulation, list):
-        modulation = Constellation(values.known_symbols("modulation", modulation))
-    if isinstance(order, str):
-        order = {"random": None, "none": range(code.n)}[
-            one_of("interleaver", order, ("random", "none"))
-        ]
-    link = Link(code, modulation, interleaver=order, seed=e.seed, pilots=e.pilots)
-    whole("the symbols in a block", link.symbols, 1, _LONGEST_BLOCK)
-
-    preamble = np.asarray(make_layout(1, link.constellation, e.preamble, None).known[:-1], complex)
+def _family(path: Path, shared: dict[str, Any], modes: dict[str, dict[str, Any]]) -> Family:
+    links = {}
+    for name, given in modes.items():
+        with _about(name, path):
+            links[name] = _link(given, path.parent)
+    # A count of symbols stands for a sequence that suits the constellation: the first mode's.
+    constellation = next(iter(links.values())).constellation
+    preamble = _known("preamble", shared["preamble"], constellation)
     whole("the preamble's length", len(preamble), _SHORTEST_PREAMBLE, _LONGEST_BLOCK)
+    air, waveforms = _air(shared, preamble[:_LONGEST_SYNC]), list[Waveform]()
+    for name, given in modes.items():
+        with _about(name, path):
+            word = _known("mode_word", given.get("mode_word", 0), constellation)
+            whole("the length of mode_word", len(word), 0, _LONGEST_BLOCK)
+            own, framing = np.concatenate([preamble, word]), _framing(given, links[name])
+            if twins := [m.name for m in waveforms if np.array_equal(m.preamble, own)]:
+                raise InputError(f"it has the preamble of {twins[0]}: give each its own mode_word")
+        waveforms.append(
+            Waveform(name=name, air=air, preamble=own, block=links[name], framing=framing)
+        )
+    return Family(path.stem, tuple(waveforms))
+
+
+def _about(name: str, path: Path) -> contextlib.AbstractContextManager[None]:
+    """Names the mode in an error, if the file has modes."""
+    mode = name[len(path.stem) + 1 :]
+    return naming(f"mode {mode}") if mode else contextlib.nullcontext()
+
+
+def _require(what: str, given: dict[str, Any], keys: Iterable[str]) -> None:
+    if missing := [key for key in keys if key not in given]:
+        raise InputError(f"{what} needs {', '.join(missing)}")
+
+
+def _air(given: dict[str, Any], sync: np.ndarray) -> Air:
     rate = scalar("symbol_rate", given["symbol_rate"], 1e-3, 1e12)
     pulse, width = _pulse(given["pulse"])
     carrier = scalar("carrier_hz", given["carrier_hz"], 0, 1e13)
@@ -75,19 +107,16 @@ def _described(path: Path) -> Waveform:
             "carrier_hz, or give 0 for I/Q"
         )
     offset = given.get("largest_offset_hz", rate / 32)
-    return Waveform(
-        name=path.stem,
+    noise_bandwidth = given.get("noise_bandwidth_hz", width * rate)
+    return Air(
         symbol_rate=rate,
         carrier_hz=carrier,
         pulse=pulse,
         bandwidth_hz=width * rate,
-        largest_offset_hz=scalar("largest_offset_hz", offset, 0, rate / 8),
-        preamble=preamble,
-        sync_length=min(len(preamble), _LONGEST_SYNC),
-        word_length=_WORD,
-        tracking_interval=_TRACKING_INTERVAL,
-        block=link,
-        framing=_framing(given, link),
+        noise_bandwidth_hz=scalar("noise_bandwidth_hz", noise_bandwidth, 1e-3, 1e13),
+        largest_offset_hz=scalar("largest_offset_hz", offset, 0, rate / 4 * (1 + 1e-9)),
+        sync=sync,
+        lead_in=whole("lead_in", given.get("lead_in", 0), 0, _LONGEST_BLOCK),
     )
 
 
@@ -103,18 +132,131 @@ def _pulse(text: object) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
     return functools.partial(root_raised_cosine, roll_off=roll_off), 1 + roll_off
 
 
+def _spelled_out(key: str, value: object) -> object:
+    """The symbols of "bits:0110…". Any other value stays as it is."""
+    if not isinstance(value, str):
+        return value
+    if not (match := re.fullmatch(r"\s*bits:\s*([01][01\s]*)", value)):
+        raise InputError(f'{key} as text is "bits:" and then zeros and ones, not {value!r:.60}')
+    return signs("".join(match[1].split())).tolist()
+
+
+def _known(key: str, value: object, constellation: Constellation) -> np.ndarray:
+    symbols = values.known_symbols(key, _spelled_out(key, value))
+    return np.asarray(make_layout(1, constellation, symbols, None).known[:-1], complex)
+
+
+def _link(given: dict[str, Any], folder: Path) -> Link:
+    _require("a waveform", given, ("code", "modulation"))
+    settings = {key: given[key] for key in _LINK if key in given}
+    if names_a_file(given["code"]):
+        settings["code"] = folder / given["code"]
+    if isinstance(pilots := given.get("pilots"), list) and len(pilots) == 2:
+        settings["pilots"] = [pilots[0], _spelled_out("pilots", pilots[1])]
+    e = Experiment(**settings)
+    code = make_code(with_file_read(e.code), e.info_bits, e.termination, e.puncture, 20)
+    modulation = given["modulation"]
+    if isinstance(modulation, list):
+        modulation = Constellation(values.known_symbols("modulation", modulation))
+    order = _sending_order(given.get("interleaver", "random"), code.n)
+    link = Link(code, modulation, interleaver=order, seed=e.seed, pilots=e.pilots)
+    whole("the symbols in a block", link.symbols, 1, _LONGEST_BLOCK)
+    if "scrambler" not in given:
+        return link
+    known, data = np.asarray(link.layout.known), np.asarray(link.layout.data)
+    gain = np.zeros(link.symbols, complex)
+    gain[data] = np.resize(_scrambler(given["scrambler"], len(data)), len(data))
+    return link.with_layout(Layout(known, gain, data))
+
+
+def _sending_order(given: Any, bits: int) -> Any:
+    """A link's `interleaver`, which it checks itself if it is a list."""
+    if isinstance(given, str):
+        is_random = one_of("interleaver", given, ("random", "none")) == "random"
+        return None if is_random else np.arange(bits)
+    if not isinstance(given, dict):
+        return given
+    table = with_known_keys(given, ("rows", "row_step", "column_step", "pass_step"))
+    _require("a matrix interleaver", table, ["rows"])
+    rows = whole("rows", table["rows"], 1, bits)
+    row_step = whole("row_step", table.get("row_step", 1), 1, bits)
+    if bits % rows or math.gcd(rows, row_step) > 1:
+        raise InputError(
+            f"the interleaver's rows, {rows}, must divide the {bits} coded bits, and share no "
+            f"factor with its row_step, {row_step}"
+        )
+    column_step = whole("column_step", table.get("column_step", 0), -bits, bits)
+    pass_step = whole("pass_step", table.get("pass_step", 1), -(2**31), 2**31)
+    if math.gcd(pass_step, bits // rows) > 1:
+        raise InputError(f"pass_step must share no factor with the {bits // rows} columns")
+    return matrix_order(bits, rows, row_step, column_step, pass_step)
+
+
+def _scrambler(given: object, symbols: int) -> np.ndarray:
+    """One period of the factors on a block's data symbols."""
+    if isinstance(given, dict):
+        table = with_known_keys(given, ("state", "taps", "period"))
+        _require("a scrambler", table, ("state", "taps"))
+        state = table["state"]
+        if not isinstance(state, str) or not re.fullmatch("(?=.*1)[01]{2,64}", state):
+            raise InputError('the scrambler\'s state must be 2 to 64 bits, not all 0, as in "1001"')
+        taps = [whole("a tap", t, 0, len(state) - 1) for t in values.listed("taps", table["taps"])]
+        period = whole("the scrambler's period", table.get("period", symbols), 1, 2**62)
+        return signs(shift_register_bits(state, taps, min(period, symbols)))
+    factors = np.asarray(values.known_symbols("scrambler", _spelled_out("scrambler", given)))
+    if not factors.ndim or not np.allclose(abs(factors), 1, atol=0.01):
+        raise InputError(
+            'a scrambler is "bits:0110…", a list of factors of magnitude 1, or a shift register '
+            'as in {state = "1001", taps = [2, 3]}'
+        )
+    return factors / abs(factors)
+
+
 def _framing(given: dict[str, Any], link: Link) -> Framing:
     mark = given.get("end_mark", "")
     if not isinstance(mark, str) or (
         mark and not re.fullmatch("(?!0+$)([0-9a-fA-F]{2}){2,6}", mark)
     ):
         raise InputError('end_mark must be 2 to 6 bytes in hexadecimal, such as "4B65A5B2"')
-    if mark and "blocks" in given:
-        raise InputError("give either end_mark or blocks, not both")
+    if mark and (fixed := [key for key in ("blocks", "crc_bytes") if key in given]):
+        raise InputError(f"give either end_mark or {fixed[0]}, not both")
     blocks = whole("blocks", given.get("blocks", 1), 1, limits.RECORDED_SYMBOLS // link.symbols)
     if (mark or blocks > 1) and not link.layout.known_until:
         raise InputError("a burst of several blocks needs pilots, to follow the channel")
     if link.code.k < (64 if mark else 8):
         raise InputError("a block needs at least 8 information bits, and 64 with an end mark")
     order = one_of("bit_order", given.get("bit_order", "msb"), ("msb", "lsb"))
-    return Framing(bytes.fromhex(mark), blocks, "big" if order == "msb" else "little", _FLUSH)
+    checks = _checks(given, limits.FILE_BYTES if mark else blocks * link.code.k // 8)
+    mark_bytes = bytes.fromhex(mark)
+    return Framing(mark_bytes, blocks, "big" if order == "msb" else "little", _FLUSH, checks)
+
+
+def _checks(given: dict[str, Any], burst_bytes: int) -> Checks | None:
+    if given.get("crc", HFDL) == HFDL:
+        if "crc_bytes" in given:
+            raise InputError('crc_bytes needs a crc that covers them, such as crc = "CRC-32"')
+        return HfdlPackets() if "crc" in given else None
+    crc = _crc(given["crc"])
+    if burst_bytes <= crc.size:
+        raise InputError(f"the crc leaves no room in a burst of {burst_bytes} bytes: lengthen it")
+    if "crc_bytes" not in given:
+        return AppendedCrc(crc)
+    return AppendedCrc(crc, whole("crc_bytes", given["crc_bytes"], 1, burst_bytes - crc.size))
+
+
+def _crc(given: object) -> Crc:
+    if not isinstance(given, dict):
+        return named_crc(str(given))
+    table = with_known_keys(given, ("width", "polynomial", "initial", "reflected", "final_xor"))
+    _require("a crc", table, ("width", "polynomial"))
+    width, reflected = (
+        whole("the crc's width", table["width"], 8, 64),
+        table.get("reflected", False),
+    )
+    if width % 8 or not isinstance(reflected, bool):
+        raise InputError("a crc's width must be a multiple of 8, and reflected true or false")
+    polynomial, initial, final_xor = (
+        whole(f"the crc's {key}", table.get(key, 0), int(key == "polynomial"), 2**width - 1)
+        for key in ("polynomial", "initial", "final_xor")
+    )
+    return Crc(width, polynomial, initial, reflected, final_xor)

@@ -13,12 +13,15 @@ import scipy.signal
 import soundfile
 
 from jaxeq import limits
-from jaxeq.checks import InputError, scalar, whole
+from jaxeq.checks import InputError, scalar, warn, whole
+from jaxeq.experiment.notation import names_a_file
 from jaxeq.files.text import write_atomically
 from jaxeq.link.fading import Watterson, white_of
 from jaxeq.numerics.tracing import key_of, reproducible
-from jaxeq.recordings.description import waveforms_of
-from jaxeq.recordings.waveform import PULSE_SPAN, Waveform
+from jaxeq.recordings.characters import StartStop
+from jaxeq.recordings.hfdl import HfdlPackets
+from jaxeq.recordings.selection import selected
+from jaxeq.recordings.waveform import PULSE_SPAN, Air, Waveform
 
 _FINE = 16  # samples a symbol, from which any rate is interpolated
 _GAP = 480  # symbols of silence after a burst
@@ -32,6 +35,7 @@ def encode_recording(
     path: str | os.PathLike[str],
     *,
     rate: int = 48000,
+    framing: str | None = None,
     snr_db: float | None = None,
     channel: Watterson | None = None,
     offset_hz: float = 0.0,
@@ -40,19 +44,31 @@ def encode_recording(
     seed: int = 0,
     overwrite: bool = False,
 ) -> None:
-    """Write `payload` as a 16-bit WAV file: audio, or I/Q if the waveform's carrier is 0.
+    """Write a payload as a 16-bit WAV file: audio, or I/Q if the waveform's carrier is 0.
 
     Args:
-        waveform: a mode of "mil110a", or a TOML file that describes your own.
+        payload: the bytes to send. Those of "hfdl" must hold their own checksums.
+        waveform: one mode, such as "mil110a-2400-long" or "hfdl-300-single"; or a TOML file that
+            describes your own, with its mode after a colon if it has several.
+        path: the file to write, which ends in .wav.
+        rate: samples a second.
+        framing: the start, parity and stop bits to add to each byte, such as "8N1".
         snr_db: adds white noise, counted in the waveform's bandwidth.
-        channel: two fading paths.
-        offset_hz, clock_ppm: the errors of the transmitter's carrier and clock.
-        lead_s: the time before the burst.
+        channel: adds two fading paths.
+        offset_hz: the error of the transmitter's carrier.
+        clock_ppm: the error of its symbol clock.
+        lead_s: the time before the first burst.
+        seed: of the fading and the noise.
+        overwrite: replace a file that is there.
     """
-    wanted, _ = waveforms_of(waveform)
-    if len(wanted) > 1:
-        raise InputError(f"encoding needs one mode, such as {wanted[0].name}")
-    form, path = wanted[0], Path(path)
+    selection = selected(waveform)
+    if len(selection.wanted) > 1:
+        example = selection.wanted[0].name
+        if names_a_file(waveform):
+            example = f"{waveform}:{example[len(selection.name) + 1 :]}"
+        raise InputError(f"encoding needs one mode, such as {example}")
+    mode, air, path = selection.wanted[0], selection.wanted[0].air, Path(path)
+    characters = selection.characters(framing)
     if not isinstance(payload, (bytes, bytearray)):
         raise InputError("the payload must be bytes: use text.encode(), or Path.read_bytes()")
     if path.suffix.lower() != ".wav":
@@ -62,13 +78,13 @@ def encode_recording(
     if not isinstance(channel, Watterson | None):
         raise InputError("a recording's channel must be a Watterson, as in watterson:2:1")
     rate, seed = whole("rate", rate, 1, 2**30), whole("seed", seed, 0, 2**32 - 1)
-    carrier = form.carrier_hz + scalar("offset_hz", offset_hz, -rate, rate)
-    if abs(carrier) + form.bandwidth_hz / 2 > rate / 2:
-        least = 2 * abs(carrier) + form.bandwidth_hz
+    carrier = air.carrier_hz + scalar("offset_hz", offset_hz, -rate, rate)
+    if abs(carrier) + air.bandwidth_hz / 2 > rate / 2:
+        least = 2 * abs(carrier) + air.bandwidth_hz
         raise InputError(f"a rate of {rate} cannot hold this signal: give at least {least:g}")
-    speed = form.symbol_rate * (1 + 1e-6 * scalar("clock_ppm", clock_ppm, -1e4, 1e4))
+    speed = air.symbol_rate * (1 + 1e-6 * scalar("clock_ppm", clock_ppm, -1e4, 1e4))
     lead = scalar("lead_s", lead_s, 0, 1e6) + PULSE_SPAN / speed
-    symbols = _symbols(bytes(payload), form)
+    symbols = _symbols(bytes(payload), mode, characters)
     length = math.ceil((lead + len(symbols) / speed) * rate)
     if length > limits.FILE_BYTES:
         raise InputError(
@@ -79,15 +95,15 @@ def encode_recording(
     paths = _paths(channel, length / rate, seed)
     power = np.mean(abs(symbols[symbols != 0]) ** 2)
     snr = math.inf if snr_db is None else 10 ** (scalar("snr_db", snr_db, -100, 200) / 10)
-    is_iq = form.carrier_hz == 0
-    deviation = math.sqrt(rate / form.bandwidth_hz / snr / (2 if is_iq else 4))
+    is_iq = air.carrier_hz == 0
+    deviation = math.sqrt(rate / air.noise_bandwidth_hz / snr / (2 if is_iq else 4))
     scale = 1 / (math.sqrt(1 + 2 * deviation**2) * (3 if snr_db is None and not channel else 5))
     random, file = np.random.default_rng(seed), io.BytesIO()
     with soundfile.SoundFile(file, "w", rate, 1 + is_iq, "PCM_16", format="WAV") as sound:
         for start in range(0, length, _PIECE):
             times = np.arange(start, min(start + _PIECE, length)) / rate
             signal = sum(
-                gain(times) * _shaped(symbols, form, (times - lead - delay) * speed)
+                gain(times) * _shaped(symbols, air, (times - lead - delay) * speed)
                 for delay, gain in paths
             )
             signal = signal / math.sqrt(power) * np.exp(2j * np.pi * carrier * times)
@@ -96,26 +112,37 @@ def encode_recording(
     write_atomically(path, file.getvalue())
 
 
-def _symbols(payload: bytes, waveform: Waveform) -> np.ndarray:
-    link = waveform.block
-    needed = 8 * len(payload) / link.code.k * link.symbols
-    if not waveform.framing.end_mark:
-        needed *= 1 + (len(waveform.preamble) + _GAP) / (waveform.framing.blocks * link.symbols)
+def _symbols(payload: bytes, waveform: Waveform, characters: StartStop | None) -> np.ndarray:
+    link, framing = waveform.block, waveform.framing
+    needed = (characters.length if characters else 8) * len(payload) / link.code.k * link.symbols
+    if not framing.end_mark:
+        around = waveform.air.lead_in + len(waveform.preamble) + _GAP
+        needed *= 1 + around / (framing.blocks * link.symbols)
+        if framing.checks:
+            size = framing.blocks * link.code.k // 8
+            needed *= size / framing.checks.room(size)
     if needed > limits.RECORDED_SYMBOLS:
         raise InputError(
             f"the payload takes {needed:.0f} symbols, over the limit of {limits.RECORDED_SYMBOLS}: "
             "split it"
         )
-    bursts = waveform.framing.bursts(payload, link.code.k)
+    bursts = framing.bursts(payload, link.code.k, characters)
+    if isinstance(framing.checks, HfdlPackets):
+        verdicts = (framing.checks.opened(framing.bytes_of(each.ravel()))[1] for each in bursts)
+        if failing := sum(not all(checksum.passed for checksum in each) for each in verdicts):
+            warn(
+                f"{failing} of {len(bursts)} bursts are no HFDL packets with their checksums. They "
+                "are sent as they are, and a receiver will give their bytes, but not call them good"
+            )
     return np.concatenate([np.pad(waveform.symbols(blocks), (0, _GAP)) for blocks in bursts])
 
 
-def _shaped(symbols: np.ndarray, waveform: Waveform, at: np.ndarray) -> np.ndarray:
+def _shaped(symbols: np.ndarray, air: Air, at: np.ndarray) -> np.ndarray:
     """The pulse train at rising times, in symbols."""
     first, stop = math.floor(at[0]) - PULSE_SPAN - 2, math.ceil(at[-1]) + PULSE_SPAN + 2
     index = np.arange(first, stop)
     near = symbols.take(index, mode="clip") * ((index >= 0) & (index < len(symbols)))
-    pulse = waveform.pulse(np.arange(-PULSE_SPAN * _FINE, PULSE_SPAN * _FINE + 1) / _FINE)
+    pulse = air.pulse(np.arange(-PULSE_SPAN * _FINE, PULSE_SPAN * _FINE + 1) / _FINE)
     fine = scipy.signal.resample_poly(near, _FINE, 1, window=pulse / _FINE)
     return scipy.ndimage.map_coordinates(fine, [(at - first) * _FINE])
 

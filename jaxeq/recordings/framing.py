@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import UInt8
 
 from jaxeq.checks import InputError
+from jaxeq.recordings.characters import StartStop
+from jaxeq.recordings.checksums import Checks
 
 Bits = UInt8[np.ndarray, " _"]
 _UNPROTECTED = 16  # a block's last bits, which a running code has not protected yet
@@ -21,15 +23,35 @@ class Framing(NamedTuple):
     """Of the payload's bytes. A mark always goes with its highest bit first."""
     flush: int = 0
     """The fewest zeros after a mark."""
+    checks: Checks | None = None
 
-    def bursts(self, payload: bytes, block_bits: int) -> list[UInt8[np.ndarray, "_ bits"]]:
+    def bursts(
+        self, payload: bytes, block_bits: int, characters: StartStop | None = None
+    ) -> list[UInt8[np.ndarray, "_ bits"]]:
         """The blocks of each burst that it takes to send `payload`."""
-        bits = np.unpackbits(np.frombuffer(payload, np.uint8), bitorder=self.bit_order)
-        if not self.end_mark:
-            size = self.blocks * block_bits // 8 * 8  # each burst holds whole bytes
-            filled = np.pad(bits, (0, -len(bits) % size if payload else size)).reshape(-1, size)
-            filled = np.pad(filled, ((0, 0), (0, self.blocks * block_bits - size)))
-            return list(filled.reshape(-1, self.blocks, block_bits))
+        if self.end_mark:
+            return [self._marked(self._bits(payload, characters), block_bits)]
+        size = self.blocks * block_bits
+        room = size // characters.length if characters else size // 8
+        room = self.checks.room(room) if self.checks else room
+        if not room:
+            raise InputError(f"a burst of {size} bits cannot hold a character of {characters}")
+        bursts = []
+        for first in range(0, max(len(payload), 1), room):
+            part = payload[first : first + room]
+            bits = self._bits(part if characters else part.ljust(room, b"\0"), characters)
+            # A serial line idles on ones.
+            filled = np.pad(bits, (0, size - len(bits)), constant_values=bool(characters))
+            bursts.append(filled.reshape(self.blocks, block_bits))
+        return bursts
+
+    def _bits(self, payload: bytes, characters: StartStop | None) -> Bits:
+        if characters:
+            return characters.bits_of(payload)
+        sent = self.checks.sealed(payload) if self.checks else payload
+        return np.unpackbits(np.frombuffer(sent, np.uint8), bitorder=self.bit_order)
+
+    def _marked(self, bits: Bits, block_bits: int) -> UInt8[np.ndarray, "_ bits"]:
         marked = np.concatenate([bits, self._mark(), np.zeros(self.flush, np.uint8)])
         marked = np.pad(marked, (0, -len(marked) % block_bits))
         for stop in range(block_bits, len(bits) + 1, block_bits):
@@ -38,10 +60,16 @@ class Framing(NamedTuple):
                     f"the payload holds the end mark {self.end_mark.hex()} and then zeros, before "
                     f"byte {stop // 8}, where a receiver would stop: compress it first"
                 )
-        return [marked.reshape(-1, block_bits)]
+        return marked.reshape(-1, block_bits)
 
-    def payload(self, bits: Bits) -> bytes:
+    def bytes_of(self, bits: Bits) -> bytes:
         return np.packbits(bits[: len(bits) // 8 * 8], bitorder=self.bit_order).tobytes()
+
+    def flushed_after(self, bits: Bits) -> int:
+        """How many of a burst's bits must be sent: those up to its mark, and the flush."""
+        start = self.certain_end(bits)
+        assert start is not None
+        return start + len(self._mark()) + self.flush
 
     def certain_end(self, bits: Bits) -> int | None:
         """Where the mark starts, if only zeros follow it, and at least as many as it has bits."""

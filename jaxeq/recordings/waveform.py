@@ -1,7 +1,7 @@
 """A single-carrier burst: a preamble, and then blocks of coded data with pilots."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,39 +12,51 @@ from jaxeq.link.link import Link
 from jaxeq.recordings.framing import Framing
 
 PULSE_SPAN = 8  # symbols on each side of a pulse's middle
+WORD = (
+    32  # symbols in one correlation, which stay coherent whatever is left of the carrier's offset
+)
 MARGIN = 96  # bits of a running code that matter on each side of a block
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Waveform:
-    name: str
+class Air:
+    """What all modes of a waveform share: all that the receiver knows before it finds a burst."""
+
     symbol_rate: float
     carrier_hz: float
     pulse: Callable[[np.ndarray], np.ndarray]
     """Over time in symbols. It is its own matched filter."""
     bandwidth_hz: float
-    """That the signal takes up, and in which noise counts for the SNR."""
+    """That the signal takes up."""
+    noise_bandwidth_hz: float
+    """In which noise counts for the SNR."""
     largest_offset_hz: float
+    sync: Complex[np.ndarray, " sync"]
+    """The start of every mode's preamble, which the search looks for."""
+    sync_period: int | None = None
+    """Symbols from one sync to the next, if it repeats within a preamble."""
+    lead_in: int = 0
+    """Symbols of plain carrier before the preamble."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Waveform:
+    """One mode."""
+
+    name: str
+    air: Air
     preamble: Complex[np.ndarray, " preamble"]
-    sync_length: int
-    """The search looks for this much of the preamble's start."""
-    sync_starts: tuple[int, ...] = (0,)
-    """Offsets in the preamble at which the sync pattern repeats."""
-    mode_length: int = 0
-    """Symbols after a sync that cannot be the next burst's, and so tell the mode."""
-    word_length: int
-    """Symbols in one correlation, which stay coherent whatever is left of the carrier's offset."""
-    tracking_interval: int
-    """The most symbols between two measurements of the clock and the carrier."""
     block: Link
     framing: Framing
-    is_decoded: bool = True
-    """False for a mode that is only told by its preamble. Its `block` is then another mode's."""
+    pilot_period: int | None = None
+    """Symbols after which the pilots repeat, if they do so but for a block's last ones. Those
+    then mark the block's end and tell the mode, so a receiver can do without the preamble."""
+    ends_early: bool = False
+    """Whether the transmitter may stop within the last block, once its code is flushed."""
 
     @property
-    def sync_period(self) -> int | None:
-        """Symbols from one sync pattern to the next, if it repeats."""
-        return self.sync_starts[1] if len(self.sync_starts) > 1 else None
+    def has_pilots(self) -> bool:
+        return bool(self.block.layout.known_until)
 
     def pattern(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The `known` and `gain` of a layout, for symbols counted from the preamble's start."""
@@ -57,13 +69,14 @@ class Waveform:
             np.asarray(x, complex)[after % self.block.symbols] * in_blocks
             for x in (layout.known, layout.gain)
         )
-        return known + self.preamble.take(at, mode="clip") * ((at >= 0) & (after < 0)), gain
+        known += self.preamble.take(at, mode="clip") * ((at >= 0) & (after < 0))
+        return known + ((-self.air.lead_in <= at) & (at < 0)), gain
 
     def block_start(self, index: int) -> int:
         return len(self.preamble) + index * self.block.symbols
 
     def symbols(self, blocks: UInt8[np.ndarray, "blocks bits"]) -> Complex[np.ndarray, " symbols"]:
-        """A whole burst."""
+        """A whole burst, with its lead-in."""
         code = self.block.code
         if isinstance(code, RunningCode):
             stream = np.pad(blocks.ravel(), MARGIN)
@@ -72,6 +85,29 @@ class Waveform:
             coded = code.with_margins(MARGIN).encode(wide.T)[skipped:-skipped]
         else:
             coded = code.encode(blocks.T)
-        return np.concatenate(
-            [self.preamble, np.asarray(self.block.modulate(jnp.asarray(coded))).T.ravel()]
-        )
+        data = np.asarray(self.block.modulate(jnp.asarray(coded))).T.ravel()
+        if self.ends_early:
+            data = data[: self._symbols_for(self.framing.flushed_after(blocks.ravel()))]
+        return np.concatenate([np.ones(self.air.lead_in), self.preamble, data])
+
+    def _symbols_for(self, bits: int) -> int:
+        """The symbols of blocks that hold so many bits in order, up to the next run of data."""
+        link, places = self.block, np.asarray(self.block.layout.data)
+        whole, rest = divmod(bits, link.code.k)
+        run_starts = places[np.diff(places, prepend=-2) > 1]
+        later = run_starts[run_starts >= places[rest * len(places) // link.code.k]]
+        return whole * link.symbols + int(later[0] if len(later) else link.symbols)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Family:
+    """The modes that start with one sync."""
+
+    name: str
+    modes: tuple[Waveform, ...]
+    undecoded: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    """The preambles of other modes, by name. They are told apart so that none is taken for ours."""
+
+    @property
+    def air(self) -> Air:
+        return self.modes[0].air

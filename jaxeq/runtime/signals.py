@@ -5,7 +5,8 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from types import FrameType
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _ECHO_SECONDS = 2.0  # `timeout` and SLURM signal a process, and then its whole group
@@ -35,3 +36,33 @@ def orderly_exit() -> Iterator[None]:
     finally:
         for number in taken:
             signal.signal(number, signal.SIG_DFL)
+
+
+@contextlib.contextmanager
+def deferred_exit(wind_up: Callable[[], None]) -> Iterator[None]:
+    """Let Ctrl-C, or another signal that would raise, call `wind_up` and raise only at the end.
+
+    A second one raises at once.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [signal.SIGINT, *_SIGNALS] if is_main else []
+    handlers = {n: handler for n in numbers if callable(handler := signal.getsignal(n))}
+    first: tuple[int, float] | None = None
+
+    def defer(number: int, frame: FrameType | None) -> None:
+        nonlocal first
+        if first is None:
+            first = number, time.monotonic()
+            wind_up()
+        elif time.monotonic() - first[1] > _ECHO_SECONDS:
+            handlers[number](number, frame)
+
+    for number in handlers:
+        signal.signal(number, defer)
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    if first:
+        handlers[first[0]](first[0], None)

@@ -1,0 +1,153 @@
+"""Finding where a signal jumps or stops: samples that a sound card dropped, and an early end."""
+
+import math
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+import scipy.signal
+from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxeq.recordings.band import OVERSAMPLING
+from jaxeq.recordings.modes import MARKED, end_evidence
+from jaxeq.recordings.synchronizer import LAGS, REACH, Gap, Synchronizer, levelled
+
+_LONGEST_DROP = 2048  # symbols
+_GROUP, _GROUP_PILOTS = 96, 28  # the fewest symbols and pilots in one correlation
+_SIDE = 3  # groups on each side of a jump, which must show it
+_STRONG = 0.25  # the share of the power that the paths must explain there
+_CONTRAST = 0.85  # the most that they may explain at the other side's timing, relative to that
+_ALIAS = 0.9  # of the best shift's gain, from which a smaller shift is taken in its place
+_STEP, _STEP_RATIO = 96, 2.5  # symbols, and the fall of their power, that mark a signal's end
+
+
+def find_drop(sync: Synchronizer, start: int, stop: int) -> Gap | None:
+    """A place between two symbols at which the known ones move at once to another timing.
+
+    A path that fades in can look like that, so the decoder has the last word.
+    """
+    link = sync.waveform.block
+    if not sync.waveform.has_pilots or not sync.paths.any():
+        return None
+    pilot_share = 1 - link.data_symbols / link.symbols
+    group = max(_GROUP, math.ceil(_GROUP_PILOTS / pilot_share))
+    first = int(max(start - _SIDE * group, sync.first, *(gap.stop for gap in sync.gaps)))
+    groups = (stop - first) // group + _SIDE + 1
+    if groups < 2 * _SIDE + 1:
+        return None
+    shifts, fits = _fits(sync, first, groups, group)
+    unmoved = fits[:, REACH * OVERSAMPLING]
+    # The gain of each shift from each group on.
+    gains = np.cumsum((fits - unmoved[:, None])[::-1], 0)[::-1][2:-_SIDE]
+    best = gains.max(0)
+    # Pilots that repeat fit again a period later, and the smallest drop is the likeliest.
+    is_peak = (best == scipy.ndimage.maximum_filter1d(best, 9)) & (best >= _ALIAS * best.max())
+    column = _smallest(shifts, is_peak)
+    at = 2 + int(gains[:, column].argmax())
+    before, after = slice(max(at - _SIDE, 0), at), slice(at, at + _SIDE)
+    old = unmoved[before].mean(), fits[before, column].mean()
+    new = fits[after, column].mean(), unmoved[after].mean()
+    if not all(own > _STRONG and other < _CONTRAST * own for own, other in (old, new)):
+        return None
+    peak = fits[at : at + 4 * _SIDE, max(column - 1, 0) : column + 2].sum(0)
+    shift = shifts[column] + _vertex(peak) / OVERSAMPLING
+    gap = _located(sync, first + at * group, group, shift)
+    if missed := periods_missed(sync.with_gap(gap), math.ceil(gap.stop)):
+        return gap._replace(stop=gap.stop + missed, shift=gap.shift + missed)
+    return gap
+
+
+def _smallest(shifts: np.ndarray, is_allowed: np.ndarray) -> int:
+    """The index of the smallest drop. Samples are seldom added, so a negative shift comes last."""
+    costs = np.where(shifts < 0, _LONGEST_DROP - shifts, shifts)
+    return int(np.where(is_allowed, costs, np.inf).argmin())
+
+
+def _vertex(values: np.ndarray) -> float:
+    """Where a parabola through three values peaks, from the middle one."""
+    if len(values) < 3 or (bend := 2 * values[1] - values[0] - values[2]) <= 0:
+        return 0.0
+    return float(np.clip((values[2] - values[0]) / (2 * bend), -1, 1))
+
+
+def _fits(
+    sync: Synchronizer, first: int, groups: int, group: int
+) -> tuple[Float[np.ndarray, " shifts"], Float[np.ndarray, "groups shifts"]]:
+    """The share of each group's power that the paths explain, if its symbols come so early."""
+    samples = levelled(sync.samples(first, OVERSAMPLING * groups * group, 1 / OVERSAMPLING))
+    samples = samples.reshape(groups, group, -1).transpose(0, 2, 1).astype(np.complex64)
+    delays = _LONGEST_DROP + 3 * REACH + 1
+    known = sync.waveform.pattern(first - 2 * REACH, groups * group + delays)[0]
+    known = sliding_window_view(known.astype(np.complex64), group + delays)[::group]
+    size = scipy.fft.next_fast_len(group + delays)
+    products = scipy.fft.fft(known, size)[:, None] * scipy.fft.fft(samples, size).conj()
+    matches = abs(scipy.fft.ifft(products)[..., :delays]) ** 2
+    matches = matches.reshape(groups, OVERSAMPLING, -1, delays).sum(2)
+    sums = np.cumsum(np.pad(abs(known) ** 2, ((0, 0), (1, 0))), 1)
+    energy = (sums[:, group : group + delays] - sums[:, :delays])[:, None] + 1e-6
+    power = (abs(samples) ** 2).mean(2).sum(1)[:, None, None] / OVERSAMPLING + 1e-12
+    shares = (matches / power - energy) / np.maximum(energy, energy.mean() / 2) ** 2
+    # A later sampling phase is a smaller shift.
+    shares = shares[:, ::-1].transpose(0, 2, 1).reshape(groups, -1)[:, OVERSAMPLING - 1 :]
+    weights = (sync.paths / 2.7).astype(np.float32)  # 2.7 is one pulse's overlap with itself
+    fits = scipy.signal.fftconvolve(shares, weights[None], "valid", axes=1)
+    return np.arange(fits.shape[1]) / OVERSAMPLING - REACH, fits
+
+
+def _located(sync: Synchronizer, near: int, group: int, shift: float) -> Gap:
+    """The gap from the last known symbol at the old timing to the first one at the new."""
+    whole, first, count = round(shift), near - 2 * group, 4 * group
+    lags = LAGS[sync.paths > 0]
+
+    def side(symbol: int, early: float, sure: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The channel where this timing surely holds, and how well each symbol agrees with it."""
+        samples = sync.samples(symbol - early - REACH, OVERSAMPLING * count + len(LAGS), 0.25)
+        places = OVERSAMPLING * np.arange(count)[:, None] + (OVERSAMPLING * (lags + REACH)).astype(
+            int
+        )
+        known = sync.waveform.pattern(symbol, count)[0]
+        products = (known.conj()[:, None, None] * samples[places]).reshape(count, -1)
+        channel = products[sure].sum(0) / ((abs(known[sure]) ** 2).sum() + 1e-300)
+        agreement = (products @ channel.conj()).real / (np.vdot(channel, channel).real + 1e-300)
+        return channel, agreement - 0.5 * abs(known) ** 2
+
+    old_channel, old = side(first, 0, slice(0, 3 * group // 2))
+    new_channel, new = side(first + whole, shift, slice(5 * group // 2, None))
+    last_old = first + int(np.cumsum(old).argmax())
+    first_new = first + count - 1 - int(np.cumsum(new[::-1]).argmax())
+    start, stop = min(last_old, first_new), max(last_old, first_new) + 1
+    turned = np.angle(np.vdot(old_channel, new_channel))
+    missed = 2 * np.pi * sync.offset_hz * shift / sync.waveform.air.symbol_rate
+    return Gap(start + min(shift, 0), stop + max(shift, 0), shift, float(turned - missed))
+
+
+def periods_missed(sync: Synchronizer, first: int) -> int:
+    """The symbols by which the blocks after `first` come early, though their pilots are in step."""
+    mode = sync.waveform
+    if not mode.pilot_period:
+        return 0
+    first = max(first, mode.block_start(0))
+    shifts = range(0, mode.block.symbols, mode.pilot_period)
+    choices = [(mode, mode.block_start(0) - shift) for shift in shifts]
+    evidence = end_evidence(sync, first, mode.block.symbols, choices)
+    return shifts[evidence.argmax()] if evidence.max() > max(MARKED, evidence[0] + MARKED) else 0
+
+
+def end_marks(sync: Synchronizer, end: int) -> float:
+    """The evidence that the pilots before this symbol are a block's last ones, and not plain."""
+    return float(end_evidence(sync, end, 1, [(sync.waveform, end)])[0])
+
+
+def find_early_end(sync: Synchronizer, start: int, stop: int) -> int | None:
+    """The symbol between these two at which the power falls at once."""
+    samples = sync.samples(start - _STEP, stop - start + 2 * _STEP)
+    power = (abs(levelled(samples)) ** 2).mean(1)
+    sums = np.cumsum(np.pad(power, (1, 0)))
+    at = np.arange(_STEP, len(power) - _STEP)
+    before, after = (sums[at] - sums[at - _STEP]) / _STEP, (sums[at + _STEP] - sums[at]) / _STEP
+    if not (before > _STEP_RATIO * after).any():
+        return None
+    # The ratio finds the fall whatever the fading, and the difference has the sharper peak.
+    near = int(((before - after) / (before + after + 1e-3 * before.max())).argmax())
+    return start + int(np.where(abs(at - at[near]) < _STEP, before - after, -np.inf).argmax())

@@ -1,0 +1,231 @@
+"""Going through a recording once, for every transmission of several waveforms."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxeq.files.tape import Tape
+from jaxeq.recordings.band import Band
+from jaxeq.recordings.baseband import Baseband, across_tunings
+from jaxeq.recordings.bitstream import Bitstream
+from jaxeq.recordings.blocks import receive_block
+from jaxeq.recordings.burst import LOOK_BACK, Burst
+from jaxeq.recordings.modes import Placed, modes_by_pilots, modes_by_preamble
+from jaxeq.recordings.search import Correlator, Hit, is_own_mirror
+from jaxeq.recordings.synchronizer import Synchronizer
+from jaxeq.recordings.waveform import Family, Waveform
+
+_SIZE = 2**13  # half-symbols that are searched at once
+_ECHOES = 32  # half-symbols after a path, in which a stronger one may come
+_SECOND_CHOICE = 2.0  # a rival of the likeliest mode wins with so many times fewer doubtful bits
+
+
+class Skipped(NamedTuple):
+    """A preamble, or pilots, that gave no payload."""
+
+    name: str
+    time: float
+
+
+class _Find(NamedTuple):
+    hit: Hit
+    is_on_pilots: bool
+
+
+def history_s(families: list[Family]) -> float:
+    """How far a scan may go back from the furthest sample that it has read."""
+    return max(
+        (mode.block_start(2) + LOOK_BACK + 2 * _SIZE) / family.air.symbol_rate
+        for family in families
+        for mode in family.modes
+    )
+
+
+class _Search:
+    """The search for one family of modes."""
+
+    def __init__(self, family: Family, bands: list[Band]) -> None:
+        self.family, self.bands, air = family, bands, family.air
+        self._symbol_s = 1 / air.symbol_rate
+        # A recording may start right on a preamble, whose pulses begin before their symbols.
+        self.time = -64 * self._symbol_s
+        self.find: _Find | None = None
+        self._sync = Correlator(air.sync, air, _SIZE)
+        # If the sync does not repeat, a later one is another burst's.
+        self._ahead = 2 * air.sync_period if air.sync_period else 2 * len(air.sync) + _ECHOES
+        self.stride_s = (self._sync.places - self._ahead) * self._symbol_s / 2
+        self._period = math.lcm(*(mode.pilot_period or 1 for mode in family.modes))
+        templates = {
+            np.round(known, 6).tobytes(): known
+            for mode in family.modes
+            if mode.pilot_period
+            for known in [np.asarray(mode.block.layout.known)[: self._period]]
+        }
+        self._pilots = [Correlator(t, air, 8 * self._period) for t in templates.values()]
+        self.pilots_from = 0.0
+        self.are_pilots_spent = False
+        """Whether any pilots are the rest of a transmission that has been dealt with."""
+
+    @property
+    def next_time(self) -> float:
+        return self.find.hit.time if self.find else self.time
+
+    @property
+    def horizon(self) -> float:
+        """The end of the stretch that is looked at next."""
+        return self.time + self._sync.seconds
+
+    def is_whole(self, find: _Find, tape: Tape) -> bool:
+        """Whether the samples are there that could show a better match close by."""
+        symbols = len(self.family.air.sync) + self._ahead / 2
+        return find.hit.time + symbols * self._symbol_s <= tape.duration
+
+    def look(self) -> _Find | None:
+        """The first sync within a stride; or pilots before it, whose preamble was missed."""
+        sides = (False,) if is_own_mirror(self.family.air.sync) else (False, True)
+        signals = [Baseband(band, is_inverted) for band in self.bands for is_inverted in sides]
+        sync = self._sync.first_hit(signals, self.time, self._ahead)
+        start, span = max(self.time, self.pilots_from), 3 * self._period * self._symbol_s
+        if (
+            self._pilots
+            and start < self.time + self.stride_s
+            and not (sync and sync.time < start + span)
+        ):
+            hits = [each.first_hit(signals, start, 2 * self._period + 2) for each in self._pilots]
+            sure = [hit for hit in hits if hit and hit.is_beyond_doubt]
+            self.are_pilots_spent &= any(hits)
+            if sure and not self.are_pilots_spent:
+                return _Find(max(sure, key=lambda hit: hit.score), True)
+        return sync and _Find(sync, False)
+
+    def move_to(self, time: float) -> None:
+        self.time, self.find = max(self.time, time), None
+
+
+class Scan:
+    """Iterates over a recording's bursts, and what it had to skip, as soon as each has ended."""
+
+    def __init__(
+        self,
+        tape: Tape,
+        bands: dict[Family, list[Band]],
+        wanted: list[Waveform],
+        *,
+        shows_first: bool = False,
+        on_progress: Callable[[float], None] = lambda _: None,
+    ) -> None:
+        """With `shows_first`, the first burst keeps what the figure needs."""
+        self._tape, self._wanted = tape, wanted
+        self._searches = [_Search(*each) for each in bands.items()]
+        self._is_shown, self._on_progress = shows_first, on_progress
+        self._free_from = -math.inf  # the end of the last transmission
+
+    def __iter__(self) -> Iterator[Burst | Skipped]:
+        while search := self._next_find():
+            if outcome := self._follow(search):
+                yield outcome
+
+    def warm_up(self) -> None:
+        """Compile the receiver of each family's first wanted mode, by running it on silence."""
+        for search in self._searches:
+            mode = next(mode for mode in search.family.modes if mode in self._wanted)
+            time = -2 * mode.block_start(2) / mode.air.symbol_rate - search.stride_s
+            hit = Hit(time, 0.0, Baseband(search.bands[0]), 0.0, False)
+            block = receive_block(Synchronizer(hit, mode, 0), 0, show=self._is_shown)
+            Bitstream(mode, is_joined=False).add(block)
+
+    def _next_find(self) -> _Search | None:
+        """The search with the earliest find; None at the recording's end."""
+        tape = self._tape
+        while True:
+            search = min(self._searches, key=lambda each: each.next_time)
+            self._on_progress(search.next_time)
+            if search.find:
+                return search
+            if not tape.reaches(search.time):
+                return None
+            if tape.is_settled(search.horizon):
+                search.find = search.look()
+                search.time += 0 if search.find else search.stride_s
+            elif stalled := self._find_in_stall():
+                return stalled
+            else:
+                tape.reaches(tape.duration + 1 / tape.recording.rate)
+
+    def _find_in_stall(self) -> _Search | None:
+        """A source may pause after a burst, as one with a squelch does. The burst must not wait."""
+        for search in self._searches:
+            if not search.find and (find := search.look()) and search.is_whole(find, self._tape):
+                search.find = find
+        found = [search for search in self._searches if search.find]
+        return min(found, key=lambda each: each.next_time, default=None)
+
+    def _follow(self, search: _Search) -> Burst | Skipped | None:
+        assert search.find is not None
+        (hit, is_on_pilots), family = search.find, search.family
+        symbol_s = 1 / family.air.symbol_rate
+        if is_on_pilots:
+            choices = modes_by_pilots(hit, family)
+            name, left = choices[0].mode.name if choices else family.name, 0
+            search.find, search.pilots_from = None, hit.time + search.stride_s
+        else:
+            shortest = family.air.sync_period or min(len(mode.preamble) for mode in family.modes)
+            self._tape.reaches(hit.time + shortest * symbol_s)
+            name, left, choices = modes_by_preamble(hit, family)
+            search.move_to(hit.time + len(family.air.sync) * symbol_s)
+
+        if any(mode in self._wanted for mode, _ in choices):
+            burst = self._best_burst(hit, choices)
+            if burst.has_blocks:
+                self._pass_over(search, burst)
+                if burst.waveform in self._wanted:
+                    self._is_shown = False
+                    return burst
+                return Skipped(burst.waveform.name, burst.start_s)
+        elif hit.is_beyond_doubt and (choices or not is_on_pilots):
+            search.are_pilots_spent = True
+        if not hit.is_beyond_doubt:
+            return None
+        if not is_on_pilots:
+            search.move_to(hit.time + left * symbol_s)
+        return Skipped(name, hit.time)
+
+    def _pass_over(self, search: _Search, burst: Burst) -> None:
+        self._free_from = burst.heard_until_s
+        for each in self._searches:
+            each.move_to(burst.resume_s)
+            each.pilots_from = burst.heard_until_s
+        search.are_pilots_spent = burst.is_complete
+        if burst.is_proven:  # the other readings need no more time
+            search.bands = across_tunings(burst.sync.signal.band, burst.start_s)
+
+    def _best_burst(self, hit: Hit, choices: list[Placed]) -> Burst:
+        """Receive each choice in step with the others, until a block proves one of them."""
+        choices = sorted(choices, key=lambda choice: choice.mode not in self._wanted)
+        rivals = [
+            Burst(each, choice, self._free_from, self._is_shown)
+            for choice in choices
+            for each in _sidebands(hit, choice.mode)
+        ]
+        while running := [burst for burst in rivals if not burst.has_ended]:
+            burst = min(running, key=lambda each: each.blocks_tried)
+            burst.step()
+            self._on_progress(burst.next_block_s)
+            if burst.is_proven:
+                rivals = [burst]
+        first = rivals[0]
+        return min(
+            rivals,
+            key=lambda b: (not b.has_blocks, b.doubt * (1 if b is first else _SECOND_CHOICE)),
+        )
+
+
+def _sidebands(hit: Hit, mode: Waveform) -> list[Hit]:
+    """A sync on one line does not tell the sideband. If all symbols are on it, nothing does."""
+    link = mode.block
+    points = np.outer(np.unique(np.asarray(link.layout.gain)), link.constellation.points).ravel()
+    everything = np.concatenate([mode.preamble, link.layout.known, points])
+    is_real = np.allclose((everything * mode.preamble[0].conj()).imag, 0, atol=1e-6)
+    return [hit, hit.inverted()] if is_own_mirror(mode.air.sync) and not is_real else [hit]
