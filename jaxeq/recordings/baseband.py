@@ -13,7 +13,7 @@ from jaxeq.checks import InputError
 from jaxeq.files.recording import Recording
 from jaxeq.files.tape import Tape
 from jaxeq.recordings.band import Band, Tuning
-from jaxeq.recordings.interference import SHORTEST_BURST
+from jaxeq.recordings.interference import LONGEST_CRASH
 from jaxeq.recordings.waveform import PULSE_SPAN, Air, Family, Waveform
 
 _Mixture = tuple[tuple[complex, ...], ...]
@@ -79,7 +79,8 @@ def bands_of(tape: Tape, family: Family, carrier_hz: float | None, combine: bool
 
     # Without a scrambler, zeros in the payload are a tone. The clearer preamble then decides.
     tones = (True,) if all(map(_is_scrambled, family.modes)) else (False, True)
-    crashes = all(mode.block_start(1) >= SHORTEST_BURST for mode in family.modes)
+    # A very short burst would be taken for a crash.
+    crashes = all(mode.block_start(1) > 3 * LONGEST_CRASH for mode in family.modes)
     return [
         band
         for tuning in tunings

@@ -10,7 +10,6 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxeq.codes.code import Uncoded
 from jaxeq.codes.convolutional import RunningCode
 from jaxeq.equalizers.observation import Samples
 from jaxeq.link.constellation import mean_energy
@@ -108,11 +107,6 @@ def receive_block(sync: Synchronizer, index: int, show: bool) -> DecodedBlock:
         symbols = before[gain != 0], np.asarray(_equalized(loop, state))[data, 0][gain != 0]
     level = float(np.mean(scale**2))
     is_heard = np.any(sync.pattern(first + CONTEXT, link.symbols), 0)
-    if isinstance(link.code, Uncoded):  # nothing else would show what a crash has taken
-        is_blanked = _is_blanked(sync, first + data, lag + power.mean(0).argmax())
-        is_lost = is_blanked.repeat(link.constellation.bits_per_symbol)[link.deinterleaver]
-        llr = np.where(is_lost, 1e-6 * np.sign(llr), llr)
-        doubts[-1] += is_lost.sum() / 2
     return DecodedBlock(
         llr * (np.arange(len(llr)) < bits),
         np.asarray(exchange.equalizer_llr)[:, 0],
@@ -123,13 +117,6 @@ def receive_block(sync: Synchronizer, index: int, show: bool) -> DecodedBlock:
         power * level,
         symbols,
     )
-
-
-def _is_blanked(sync: Synchronizer, symbols: np.ndarray, lag: float) -> Bool[np.ndarray, " _"]:
-    """Which of these symbols arrived, on the path with this lag, in a crash or right beside one."""
-    times, symbol_s = sync.time(symbols + lag)[:, None], 1 / sync.waveform.air.symbol_rate
-    starts, stops = sync.signal.band.crashes(times.min() - CONTEXT * symbol_s, times.max()).T
-    return ((starts - 2 * symbol_s < times) & (times < stops + 2 * symbol_s)).any(1)
 
 
 @compiled

@@ -16,14 +16,14 @@ from jaxeq.recordings.gaps import end_marks, find_drop, find_early_end, periods_
 from jaxeq.recordings.logbook import Logbook, offset_in_file
 from jaxeq.recordings.modes import MARKED, Placed
 from jaxeq.recordings.search import Hit
-from jaxeq.recordings.synchronizer import Gap, Synchronizer
+from jaxeq.recordings.synchronizer import REACH, Gap, Synchronizer, stretch_ends
 from jaxeq.recordings.transmission import Transmission
 
 _LONGEST_FADE = 3000  # symbols without a sign of the signal, after which it is taken as gone
 LOOK_BACK = 8000  # symbols before a hit on pilots, in which whole blocks are looked for
 _MOST_DROPS = 4  # in one block
 _PLAIN = 0.02  # a share of ones, or of zeros, under which a block fits other interleavers too
-_QUIETER, _AS_QUIET = 0.8, 1.03  # a block's noise with a drop, relative to that without
+_QUIETER = 0.8  # a block's noise with a drop, relative to that without, if the drop is real
 
 
 class _Trial(NamedTuple):
@@ -45,9 +45,9 @@ class Burst:
     def __init__(self, hit: Hit, placed: Placed, free_from: float, is_shown: bool) -> None:
         """`free_from` is the time at which the last transmission ended."""
         self.waveform, first = placed
-        self._is_joined = first >= len(self.waveform.preamble)
+        self.is_joined = first >= len(self.waveform.preamble)
         self._is_coded = not isinstance(self.waveform.block.code, Uncoded)
-        self._stream = Bitstream(self.waveform, self._is_joined)
+        self._stream = Bitstream(self.waveform, self.is_joined)
         self.view = View() if is_shown else None
         self._index = self.blocks_tried = 0
         self._missing = self._faded = 0  # the blocks since the last one, and those without pilots
@@ -55,12 +55,11 @@ class Burst:
         self.is_proven = False
         """Whether a block has shown that no other mode or sideband could be right."""
         self.sync = Synchronizer(hit, self.waveform, first)
-        if self._is_joined:
+        if self.is_joined:
             self.has_ended = not self._join(first, free_from)
-            self._before = self.sync
         else:
             self.has_ended = not self._take_preamble(first, hit.is_beyond_doubt)
-        self._first_symbol = self.waveform.block_start(self._index) if self._is_joined else 0
+        self._first_symbol = self.waveform.block_start(self._index) if self.is_joined else 0
         self.start_s = float(self.sync.time(self._first_symbol))
         self._logbook = Logbook(self.start_s)
         self.resume_s = self.heard_until_s = self.next_block_s
@@ -91,12 +90,25 @@ class Burst:
         """The share of its bits that the decoder expects to be wrong."""
         return self._logbook.doubts / max(len(self._stream.blocks) * self.waveform.block.code.k, 1)
 
+    def is_like(self, other: "Burst") -> bool:
+        """Whether the two have the same mode, and blocks that start at the same times."""
+        size = self.waveform.block.symbols
+        apart = (self.next_block_s - other.next_block_s) * self.waveform.air.symbol_rate
+        return self.waveform is other.waveform and abs(math.remainder(apart, size)) < 2 * REACH
+
     def _take_preamble(self, first: int, is_sure: bool) -> bool:
-        stop = self.waveform.block_start(0)
-        self._before = copy.copy(self.sync)  # for a drop within the preamble
-        self._before.advance(min(first + len(self.waveform.air.sync), stop))
-        is_recorded = self.sync.signal.tape.reaches(float(self.sync.time(stop)))
-        return is_recorded and (self.sync.advance(stop) or is_sure)
+        """Follow the preamble to its end, and tell whether it is there."""
+        stop, is_there = self.waveform.block_start(0), is_sure
+        if not self.sync.signal.tape.reaches(float(self.sync.time(stop))):
+            return False
+        for end in stretch_ends(first, stop):
+            known = copy.copy(self.sync)
+            if not known.paths.any():
+                known.advance(min(first + len(self.waveform.air.sync), stop))
+            drop = find_drop(known, self.sync.measured_until, end) if is_sure else None
+            self.sync = self.sync.with_gap(drop.gap) if drop and drop.is_clear else self.sync
+            is_there |= self.sync.advance(end)
+        return is_there
 
     def _join(self, first: int, free_from: float) -> bool:
         """Go to the first whole block, which may have begun before the hit."""
@@ -127,7 +139,7 @@ class Burst:
         if trial is None:
             self.has_ended = True
             return
-        self.sync = self._before = trial.sync
+        self.sync = trial.sync
         if trial.block is None:
             self._missing += 1
             self._faded += not trial.is_dropped
@@ -144,17 +156,19 @@ class Burst:
         """The block, at the timing that suits it best. None if the recording ends within it."""
         tape = self.sync.signal.tape
         tape.reaches(float(self.sync.time(stop - 4)))
-        trial = self._tried(self.sync, stop)
-        moved, since = self._before, 0 if self._index == 0 else start - CONTEXT
+        before, drop = self.sync, None
         for _ in range(0 if self._faded else _MOST_DROPS):
-            if not (gap := find_drop(moved, since, stop)):
+            drop = find_drop(before, start - CONTEXT, stop)
+            if not (drop and drop.is_clear):
                 break
-            if trial.has_decoded and self._is_coded and gap.first > stop - CONTEXT // 2:
-                break  # the next block will show it better, if there is one
-            moved = moved.with_gap(gap)
-        if moved is not self._before:
-            other = self._tried(moved, stop)
-            trial = other if _is_better(other, trial) else trial
+            before, drop = before.with_gap(drop.gap), None
+        trial = self._tried(before, stop)
+        # The next block shows a drop near this one's end better, if there is one.
+        if drop and not (
+            self._is_coded and trial.has_decoded and drop.gap.first > stop - CONTEXT / 2
+        ):
+            moved = self._tried(before.with_gap(drop.gap), stop)
+            trial = moved if _is_better(moved, trial) else trial
         if trial.sync.time(stop - 4) > tape.duration:
             return None
         return self._in_step(trial, start, stop)
@@ -175,9 +189,7 @@ class Burst:
         return _Trial(trial.sync.with_gap(Gap(start - 1, until, shift)), None, is_dropped=True)
 
     def _tried(self, sync: Synchronizer, stop: int) -> _Trial:
-        sync, start = copy.copy(sync), stop - self.waveform.block.symbols
-        if sync.measured_until < start:
-            sync.advance(start)
+        sync = copy.copy(sync)
         is_there = sync.advance(stop) or not self.waveform.has_pilots
         if not is_there or sync.time(stop - 4) > sync.signal.tape.duration:
             return _Trial(sync, None)
@@ -227,8 +239,8 @@ class Burst:
         is_good = all(checksum.passed for checksum in checksums) if checksums else is_good
         logbook = self._logbook
         snr = logbook.signal / logbook.noise * air.symbol_rate / air.noise_bandwidth_hz
-        is_shifted = self._is_joined and not is_complete and not characters
-        conditions = logbook.conditions(sync, self._is_joined, is_shifted, contents.likely_framing)
+        is_shifted = self.is_joined and not is_complete and not characters
+        conditions = logbook.conditions(sync, self.is_joined, is_shifted, contents.likely_framing)
         return Transmission(
             payload=contents.payload,
             mode=self.waveform.name,
@@ -251,5 +263,4 @@ def _is_better(moved: _Trial, unmoved: _Trial) -> bool:
         return unmoved.block is None
     if moved.has_decoded != unmoved.has_decoded:
         return moved.has_decoded
-    # A quick tracker can follow a small jump, so two that decode may be about as quiet.
-    return moved.block.noise < (_AS_QUIET if moved.has_decoded else _QUIETER) * unmoved.block.noise
+    return moved.block.noise < _QUIETER * unmoved.block.noise

@@ -1,6 +1,7 @@
 """Finding where a signal jumps or stops: samples that a sound card dropped, and an early end."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -15,18 +16,22 @@ from jaxeq.recordings.synchronizer import LAGS, REACH, Gap, Synchronizer, levell
 
 _LONGEST_DROP = 2048  # symbols
 _GROUP, _GROUP_PILOTS = 96, 28  # the fewest symbols and pilots in one correlation
-_SIDE = 3  # groups on each side of a jump, which must show it
+_SIDE, _SPAN = 3, 10  # groups on each side of a jump: that must show it, and that are looked at
 _STRONG = 0.25  # the share of the power that the paths must explain there
-_CONTRAST = 0.85  # the most that they may explain at the other side's timing, relative to that
-_ALIAS = 0.9  # of the best shift's gain, from which a smaller shift is taken in its place
+_CONTRAST = 0.2  # by which the fits must change places, relative to that share
+_CLEAR = 6.0  # that change, in deviations of the fits, from which fading cannot have made it
+_ALIAS = 0.8  # of the best shift's fit, from which another shift may be the true one
 _STEP, _STEP_RATIO = 96, 2.5  # symbols, and the fall of their power, that mark a signal's end
 
 
-def find_drop(sync: Synchronizer, start: int, stop: int) -> Gap | None:
-    """A place between two symbols at which the known ones move at once to another timing.
+class Drop(NamedTuple):
+    gap: Gap
+    is_clear: bool
+    """If not, a path that fades in could look the same, and the decoder has the last word."""
 
-    A path that fades in can look like that, so the decoder has the last word.
-    """
+
+def find_drop(sync: Synchronizer, start: int, stop: int) -> Drop | None:
+    """A place between two symbols at which the known ones move at once to another timing."""
     link = sync.waveform.block
     if not sync.waveform.has_pilots or not sync.paths.any():
         return None
@@ -38,30 +43,51 @@ def find_drop(sync: Synchronizer, start: int, stop: int) -> Gap | None:
         return None
     shifts, fits = _fits(sync, first, groups, group)
     unmoved = fits[:, REACH * OVERSAMPLING]
-    # The gain of each shift from each group on.
+    # What each shift gains, if it holds from each group on.
     gains = np.cumsum((fits - unmoved[:, None])[::-1], 0)[::-1][2:-_SIDE]
-    best = gains.max(0)
-    # Pilots that repeat fit again a period later, and the smallest drop is the likeliest.
-    is_peak = (best == scipy.ndimage.maximum_filter1d(best, 9)) & (best >= _ALIAS * best.max())
-    column = _smallest(shifts, is_peak)
-    at = 2 + int(gains[:, column].argmax())
-    before, after = slice(max(at - _SIDE, 0), at), slice(at, at + _SIDE)
-    old = unmoved[before].mean(), fits[before, column].mean()
-    new = fits[after, column].mean(), unmoved[after].mean()
-    if not all(own > _STRONG and other < _CONTRAST * own for own, other in (old, new)):
+    at = 2 + int(gains.max(1).argmax())
+    after = fits[at : at + _SPAN].mean(0)
+    column = _likeliest_alias(sync, shifts, after)
+    moved, before = fits[:, column], slice(max(at - _SIDE, 0), at)
+    own = min(unmoved[before].mean(), moved[at : at + _SIDE].mean())
+    lead = moved - unmoved
+    was, now = lead[before].mean(), lead[at : at + _SIDE].mean()
+    if own < _STRONG or not was < 0 < now or now - was < _CONTRAST * own:
         return None
-    peak = fits[at : at + 4 * _SIDE, max(column - 1, 0) : column + 2].sum(0)
-    shift = shifts[column] + _vertex(peak) / OVERSAMPLING
+
+    shift = shifts[column] + _vertex(after[max(column - 1, 0) : column + 2]) / OVERSAMPLING
     gap = _located(sync, first + at * group, group, shift)
     if missed := periods_missed(sync.with_gap(gap), math.ceil(gap.stop)):
-        return gap._replace(stop=gap.stop + missed, shift=gap.shift + missed)
-    return gap
+        missed -= link.symbols * (shift + missed > link.symbols - REACH)
+        gap = gap._replace(stop=max(gap.stop + missed, gap.first + 1), shift=shift + missed)
+    return Drop(gap, _is_step(lead, np.maximum(moved, unmoved) > _STRONG, at))
 
 
-def _smallest(shifts: np.ndarray, is_allowed: np.ndarray) -> int:
-    """The index of the smallest drop. Samples are seldom added, so a negative shift comes last."""
-    costs = np.where(shifts < 0, _LONGEST_DROP - shifts, shifts)
-    return int(np.where(is_allowed, costs, np.inf).argmin())
+def _likeliest_alias(sync: Synchronizer, shifts: np.ndarray, fit: np.ndarray) -> int:
+    """The index of the shift. Pilots that repeat fit again a period later.
+
+    A burst of a fixed length tells by where it ends. Otherwise the smallest drop is the likeliest.
+    """
+    is_alias = (fit == scipy.ndimage.maximum_filter1d(fit, 9)) & (fit >= _ALIAS * fit.max())
+    mode, expected = sync.waveform, 0
+    if not mode.framing.end_mark and mode.framing.blocks == 1:
+        stop = mode.block_start(1)
+        earliest = max(stop - _LONGEST_DROP, mode.block_start(0))
+        expected = stop - (find_early_end(sync, earliest, stop + REACH) or stop)
+    return int(np.where(is_alias, abs(shifts - expected), np.inf).argmin())
+
+
+def _is_step(values: np.ndarray, counts: np.ndarray, at: int) -> bool:
+    """Whether those values that count are level on each side of `at`, against their step."""
+    index = np.arange(len(values))
+    sides = [
+        values[counts & (low <= index) & (index < high)]
+        for low, high in ((at - _SPAN, at - 1), (at + 1, at + _SPAN))
+    ]
+    if min(map(len, sides)) < 2:
+        return False
+    deviations = np.concatenate([side - side.mean() for side in sides])
+    return bool(sides[1].mean() - sides[0].mean() > _CLEAR * np.sqrt(np.mean(deviations**2)))
 
 
 def _vertex(values: np.ndarray) -> float:

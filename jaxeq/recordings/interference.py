@@ -19,7 +19,7 @@ _FAINTEST_TONE = 0.005  # of the power. Removing one also takes about 0.001 of t
 
 _CELL, _SIDE = 4, 41  # symbols in which the power is measured, and cells that give its usual level
 _CRASH, _SKIRT = 8.0, 3.0  # times that level: at a crash's peak, and where it ends
-SHORTEST_BURST = 3 * _CELL * _SIDE  # symbols. A shorter one could be taken for a crash
+LONGEST_CRASH = _CELL * _SIDE  # symbols
 
 
 class Tone(NamedTuple):

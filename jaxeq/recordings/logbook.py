@@ -63,7 +63,7 @@ class Logbook:
         """`may_be_shifted` says that nothing has shown where the payload's bytes begin."""
         air, met = sync.waveform.air, []
         if is_joined:
-            text = "joined after its preamble, so its start is missing"
+            text = "joined without its preamble, so its start may be missing"
             if may_be_shifted and sync.waveform.block.code.k % 8:
                 text += "; without its end either, its bytes may be shifted by some bits"
             met.append(Condition("late start", text))

@@ -84,21 +84,23 @@ class _Search:
 
     def look(self) -> _Find | None:
         """The first sync within a stride; or pilots before it, whose preamble was missed."""
-        sides = (False,) if is_own_mirror(self.family.air.sync) else (False, True)
-        signals = [Baseband(band, is_inverted) for band in self.bands for is_inverted in sides]
-        sync = self._sync.first_hit(signals, self.time, self._ahead)
+        sync = self._sync.first_hit(self._signals(), self.time, self._ahead)
         start, span = max(self.time, self.pilots_from), 3 * self._period * self._symbol_s
-        if (
-            self._pilots
-            and start < self.time + self.stride_s
-            and not (sync and sync.time < start + span)
-        ):
-            hits = [each.first_hit(signals, start, 2 * self._period + 2) for each in self._pilots]
-            sure = [hit for hit in hits if hit and hit.is_beyond_doubt]
-            self.are_pilots_spent &= any(hits)
-            if sure and not self.are_pilots_spent:
-                return _Find(max(sure, key=lambda hit: hit.score), True)
-        return sync and _Find(sync, False)
+        if start < self.time + self.stride_s and not (sync and sync.time < start + span):
+            pilots = self.pilots_at(start, self._signals())
+            self.are_pilots_spent &= pilots is not None
+            if pilots and pilots.is_beyond_doubt and not self.are_pilots_spent:
+                return _Find(pilots, True)
+        return _Find(sync, False) if sync else None
+
+    def pilots_at(self, time: float, signals: list[Baseband]) -> Hit | None:
+        """The best match of any mode's pilots, within two of their periods after this time."""
+        hits = [each.first_hit(signals, time, 2 * self._period + 2) for each in self._pilots]
+        return max(filter(None, hits), key=lambda hit: hit.score, default=None)
+
+    def _signals(self) -> list[Baseband]:
+        sides = (False,) if is_own_mirror(self.family.air.sync) else (False, True)
+        return [Baseband(band, is_inverted) for band in self.bands for is_inverted in sides]
 
     def move_to(self, time: float) -> None:
         self.time, self.find = max(self.time, time), None
@@ -177,7 +179,7 @@ class Scan:
             search.move_to(hit.time + len(family.air.sync) * symbol_s)
 
         if any(mode in self._wanted for mode, _ in choices):
-            burst = self._best_burst(hit, choices)
+            burst = self._best_burst(search, hit, choices)
             if burst.has_blocks:
                 self._pass_over(search, burst)
                 if burst.waveform in self._wanted:
@@ -201,25 +203,44 @@ class Scan:
         if burst.is_proven:  # the other readings need no more time
             search.bands = across_tunings(burst.sync.signal.band, burst.start_s)
 
-    def _best_burst(self, hit: Hit, choices: list[Placed]) -> Burst:
+    def _best_burst(self, search: _Search, hit: Hit, choices: list[Placed]) -> Burst:
         """Receive each choice in step with the others, until a block proves one of them."""
-        choices = sorted(choices, key=lambda choice: choice.mode not in self._wanted)
-        rivals = [
+        rivals = self._bursts(hit, choices)
+        first = rivals[0]
+        rivals = self._raced(rivals, blocks=1)
+        if not rivals[0].is_proven and not first.is_joined and hit.is_beyond_doubt:
+            rivals += self._second_opinion(search, hit, rivals)
+        return min(
+            self._raced(rivals, math.inf),
+            key=lambda b: (not b.has_blocks, b.doubt * (1 if b is first else _SECOND_CHOICE)),
+        )
+
+    def _bursts(self, hit: Hit, choices: list[Placed]) -> list[Burst]:
+        return [
             Burst(each, choice, self._free_from, self._is_shown)
-            for choice in choices
+            for choice in sorted(choices, key=lambda choice: choice.mode not in self._wanted)
             for each in _sidebands(hit, choice.mode)
         ]
-        while running := [burst for burst in rivals if not burst.has_ended]:
+
+    def _raced(self, rivals: list[Burst], blocks: float) -> list[Burst]:
+        """Those that are left after so many blocks."""
+        while running := [b for b in rivals if not b.has_ended and b.blocks_tried < blocks]:
             burst = min(running, key=lambda each: each.blocks_tried)
             burst.step()
             self._on_progress(burst.next_block_s)
             if burst.is_proven:
                 rivals = [burst]
-        first = rivals[0]
-        return min(
-            rivals,
-            key=lambda b: (not b.has_blocks, b.doubt * (1 if b is first else _SECOND_CHOICE)),
-        )
+        return rivals
+
+    def _second_opinion(self, search: _Search, hit: Hit, rivals: list[Burst]) -> list[Burst]:
+        """Other modes and places that the pilots suggest, as a damaged preamble can mislead."""
+        family = search.family
+        for length in sorted({len(mode.preamble) for mode in family.modes}):
+            pilots = search.pilots_at(hit.time + length / family.air.symbol_rate, [hit.signal])
+            if pilots and pilots.is_beyond_doubt:
+                others = self._bursts(pilots, modes_by_pilots(pilots, family))
+                return [new for new in others if not any(map(new.is_like, rivals))]
+        return []
 
 
 def _sidebands(hit: Hit, mode: Waveform) -> list[Hit]:

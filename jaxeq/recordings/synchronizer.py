@@ -11,6 +11,7 @@ from jaxtyping import Bool, Complex, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxeq.recordings.band import OVERSAMPLING
+from jaxeq.recordings.interference import LONGEST_CRASH
 from jaxeq.recordings.search import Hit
 from jaxeq.recordings.waveform import WORD, Waveform
 
@@ -121,9 +122,13 @@ class Synchronizer:
         return known * is_held, gain * is_held
 
     def _is_in_gap(self, at: np.ndarray) -> Bool[np.ndarray, " symbols"]:
-        inside = np.zeros(len(at), bool)
+        """A crash that was blanked is a gap too, and is widened by the pulse."""
+        inside, times = np.zeros(len(at), bool), self.time(at)
         for gap in self.gaps:
             inside |= (gap.first <= at) & (at < gap.stop)
+        symbol_s = 1 / self.waveform.air.symbol_rate
+        for start, stop in self.signal.band.crashes(times[0] - LONGEST_CRASH * symbol_s, times[-1]):
+            inside |= (start - symbol_s / 2 < times) & (times < stop + symbol_s / 2)
         return inside
 
     def hears(self, first: int, count: int) -> bool:
@@ -133,8 +138,8 @@ class Synchronizer:
 
     def advance(self, stop: int) -> bool:
         """Take in the symbols up to `stop`, and tell whether their known ones were there."""
-        start, self.measured_until = self.measured_until, stop
-        edges = np.linspace(start, stop, -(-(stop - start) // _STRETCH) + 1).astype(int).tolist()
+        edges = [self.measured_until, *stretch_ends(self.measured_until, stop)]
+        self.measured_until = stop
         strengths = []
         for first, last in itertools.pairwise(edges):
             if found := self._correlate(first, last - first):
@@ -194,6 +199,11 @@ class Synchronizer:
         self._spectrum = _MEMORY * self._spectrum + lines
         weights = np.maximum(self._spectrum - 0.25 * self._spectrum.max(), 0)
         self.offset_hz = float(weights @ self._offsets / weights.sum())
+
+
+def stretch_ends(start: int, stop: int) -> list[int]:
+    """Where the clock and the carrier are measured, between two symbols."""
+    return np.linspace(start, stop, -(-(stop - start) // _STRETCH) + 1).astype(int).tolist()[1:]
 
 
 def levelled(
