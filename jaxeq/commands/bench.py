@@ -1,6 +1,6 @@
-"""Check a few stored results on this machine's device, and measure its speed.
+"""Check that this machine reproduces a few stored error rates, and measure its speed.
 
-It uses one device: the first GPU or TPU, or else one CPU core.
+The check uses one device: the first GPU or TPU, or else one CPU core.
 """
 
 import argparse

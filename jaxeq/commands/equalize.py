@@ -1,8 +1,8 @@
-"""Equalize a lab capture, and compare ffe, dfe, shortened and map on it.
+"""Equalize a lab capture, and compare the receivers ffe, dfe, shortened and map on it.
 
-It finds the delay, polarity, gain, offset, clock, carrier and constellation by itself, fits the
-link on the first symbols, and counts errors on the rest. The status is 2 if the sent symbols do not
-fit the capture, and 1 if they stop fitting part way.
+The command finds the delay, polarity, gain, offset, clock, carrier and constellation by itself,
+fits a channel on the first symbols, and counts errors on the rest. The exit status is 2 if the sent
+symbols do not match the capture, and 1 if they stop matching part way.
 """
 
 import argparse
@@ -44,29 +44,29 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--sps",
         type=checked(real(1, limits.CAPTURE_SPS)),
         metavar="RATIO",
-        help="samples a symbol, whole or not (default 1)",
+        help="samples per symbol, which need not be a whole number (default 1)",
     )
     add(
         "--baud",
         type=checked(real(1e-3, 1e15)),
         metavar="RATE",
-        help="or symbols a second, if the file has a time column or a sample rate",
+        help="the symbol rate, in place of --sps, if the file has a time column or a sample rate",
     )
-    add("--modulation", metavar="NAME", help="such as 4pam or 16qam (default: found)")
+    add("--modulation", metavar="NAME", help="such as 4pam or 16qam (default: detected)")
     add_raw_format(add, "the file's suffix")
     add = parser.add_argument_group("receivers").add_argument
     add(
         "--train",
         type=checked(count(*limits.TRAINING_SYMBOLS)),
         metavar="N",
-        help="symbols to fit on, which are not counted (default 4000)",
+        help="symbols to fit the channel on; their errors are not counted (default 4000)",
     )
     add(
         "--pga-size",
         type=checked(count(1, limits.TIME_DOMAIN_TAPS)),
         metavar="M",
-        help="symbols that shortened ties together (default 6 of two levels, 4 of four, 3 of "
-        "eight, and else 2)",
+        help="symbols that the trellis of shortened spans (default 6 for two levels, 4 for four, 3 "
+        "for eight, and otherwise 2)",
     )
     add("--no-map", dest="with_map", action="store_false", help="leave out map, which can be slow")
     add = parser.add_argument_group("output").add_argument
@@ -74,9 +74,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--out",
         type=Path,
         metavar="DIR",
-        help="for results.csv, report.png, channel.json and llr.npy (default results/NAME)",
+        help="the folder for results.csv, report.png, channel.json and llr.npy "
+        "(default results/NAME)",
     )
-    add("--overwrite", action="store_true", help="replace a report that is there")
+    add("--overwrite", action="store_true", help="replace an earlier report in that folder")
 
 
 def run(arguments: Arguments) -> None:

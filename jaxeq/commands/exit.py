@@ -1,7 +1,7 @@
-"""Draw EXIT charts: the curves of equalizer and decoder, with the measured trajectory.
+"""Draw EXIT charts: the transfer curves of equalizer and decoder, and the real trajectory.
 
-There is a row of charts for each Eb/N0. A receiver that uses EP has no curve, since its output
-depends on its earlier messages. Only its trajectory is drawn.
+There is a row of charts for each Eb/N0. An equalizer that uses expectation propagation (EP) has no
+curve, since its output depends on earlier iterations. Only its trajectory is drawn.
 """
 
 import argparse
@@ -23,7 +23,11 @@ _RECEIVERS = ("bp-ga", "bp-ep-pga", "map")
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add_settings(
-        parser, LINK, RECEIVER, ebn0=_LEVELS, receivers=f"{' '.join(_RECEIVERS)}, if it fits"
+        parser,
+        LINK,
+        RECEIVER,
+        ebn0=_LEVELS,
+        receivers=f"{' '.join(_RECEIVERS)}; map only if it fits",
     )
     add = parser.add_argument_group("chart").add_argument
     add(
@@ -32,20 +36,20 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         type=checked(count(1, 10**6)),
         default=64,
         metavar="N",
-        help="to average over (default 64)",
+        help="frames to average over (default 64)",
     )
     add(
         "--points",
         type=checked(count(2, 1000)),
         default=21,
         metavar="N",
-        help="on each curve (default 21)",
+        help="points on each curve (default 21)",
     )
     add(
         "--out",
         type=Path,
         metavar="DIR",
-        help="for exit.csv and exit.png (default results/exit-HASH)",
+        help="the folder for exit.csv and exit.png (default results/exit-HASH)",
     )
 
 

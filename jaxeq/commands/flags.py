@@ -57,19 +57,17 @@ _FORMS: dict[Flag, dict[str, Any]] = {
 def add_settings(parser: argparse.ArgumentParser, *groups: str, **defaults: object) -> None:
     """The flags of these groups. `defaults` is what the help says where a command has its own."""
     parser.add_argument(
-        "file", nargs="?", metavar="FILE.toml", help="a sweep file; flags override it"
+        "file", nargs="?", metavar="FILE.toml", help="a file of these settings; flags override it"
     )
     sections = {group: parser.add_argument_group(group) for group in groups}
     for key, setting in SETTINGS.items():
         if setting.group in sections:
-            default = defaults.get(key, setting.default if setting.usual is None else setting.usual)
-            default = ("off", "on")[default] if isinstance(default, bool) else default
-            shown = "" if default is None else f" (default {default})"
             form = dict(_FORMS[setting.flag])
             if setting.metavar:
                 form["metavar"] = setting.metavar
             flag = f"--{key.replace('_', '-')}"
-            sections[setting.group].add_argument(flag, help=setting.help + shown, **form)
+            about = setting.described(defaults.get(key))
+            sections[setting.group].add_argument(flag, help=about, **form)
 
 
 def add_waveform(add: Callable[..., object], also: str, default: str | None = None) -> None:
@@ -85,7 +83,7 @@ def add_waveform(add: Callable[..., object], also: str, default: str | None = No
 
 
 def add_raw_format(add: Callable[..., object], default: str) -> None:
-    about = f"of raw samples: {', '.join(RAW_FORMATS)}, where c means I/Q (default: {default})"
+    about = f"a raw file's sample type: {', '.join(RAW_FORMATS)}; c means I/Q (default: {default})"
     add("--format", type=str.lower, choices=RAW_FORMATS, metavar="TYPE", help=about)
 
 

@@ -1,4 +1,7 @@
-"""Redraw, overlay and export the curves of earlier sweeps, and say where each crosses a rate."""
+"""Redraw, overlay and export the curves of earlier sweeps.
+
+The command also prints the Eb/N0 or Es/N0 at which each curve crosses a given error rate.
+"""
 
 import argparse
 from pathlib import Path
@@ -27,16 +30,17 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "folders", nargs="+", type=Path, metavar="DIR", help="a sweep's output folder"
     )
     add = parser.add_argument_group("figure").add_argument
-    add("--x", choices=AXES, help="default ebn0")
-    add("--y", choices=RATES, help="default ber")
-    add("--style", choices=STYLES, help="paper is an IEEE column wide (default screen)")
+    add("--x", choices=AXES, help="the horizontal axis (default ebn0)")
+    add("--y", choices=RATES, help="the vertical axis (default ber)")
+    add("--style", choices=STYLES, help="paper is one IEEE column wide (default screen)")
     add(
         "--theory",
         nargs="*",
         choices=THEORY,
         metavar="LINE",
-        help="all that apply, or some of: uncoded; matched, the matched-filter bound; union, a "
-        "convolutional code's bound; limit, the channel's information rate",
+        help="draw the theoretical lines that apply, or only those named: uncoded (no code and no "
+        "ISI), matched (the matched-filter bound), union (a convolutional code's union bound), "
+        "limit (where the channel's information rate equals the link's rate)",
     )
     add(
         "--published",
@@ -61,8 +65,16 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="images (.png, .pdf, .svg, .eps), pgfplots (.tex) or numbers (.mat); default ber.png, "
         "or fer.png",
     )
-    add("--ber", type=checked(real(1e-30, 1)), help="the BER to cross (default 1e-3)")
-    add("--fer", type=checked(real(1e-30, 1)), help="or the FER, with --y fer (default 1e-2)")
+    add(
+        "--ber",
+        type=checked(real(1e-30, 1)),
+        help="print where each curve crosses this BER (default 1e-3)",
+    )
+    add(
+        "--fer",
+        type=checked(real(1e-30, 1)),
+        help="the same for the FER, with --y fer (default 1e-2)",
+    )
 
 
 def run(arguments: Arguments) -> None:

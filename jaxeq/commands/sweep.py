@@ -1,9 +1,12 @@
 """Draw BER curves by Monte Carlo simulation.
 
-Work is saved as it completes. The same command resumes it; more Eb/N0 values, receivers or frames
-extend it. Several channels, modulations, sizes, thresholds or dampings make a grid. With no
-levels and no limits it is a first look: 50 failed frames or 3000 frames a point, and no point that
-cannot collect errors.
+Work is saved as it completes. Run the same command again to resume it, or add Eb/N0 values,
+receivers or frames to extend it. Several channels, modulations, receivers and so on give a curve
+for each combination. With no Eb/N0 values and no limits on frames, the sweep takes a quick first
+look: 50 failed frames or 3000 frames per point, skipping points that would collect too few errors.
+
+PGA is the partial Gaussian approximation, which treats a symbol's strongest interferers as
+discrete. EP is expectation propagation. docs/sweeps.md has more on each flag.
 """
 
 import argparse
@@ -41,17 +44,20 @@ estimates the point without counting."""
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    receivers = "the paper's four, awgn, and map if it fits"
-    add_settings(parser, LINK, RECEIVER, STOP, receivers=receivers, decoder_iterations=None)
+    receivers = "bp-ga, bp-ep, bp-pga, bp-ep-pga, awgn, and map if its trellis fits"
+    add_settings(parser, LINK, RECEIVER, STOP, receivers=receivers)
     add = parser.add_argument_group("where to run").add_argument
     add(
-        "--out", type=Path, metavar="DIR", help="default results/NAME-HASH, one for each experiment"
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="the output folder (default results/NAME-HASH, one for each experiment)",
     )
     add(
         "--workers",
         type=checked(count(1, limits.WORKERS)),
         metavar="N",
-        help="default: every accelerator, or else every core",
+        help="worker threads (default: one for each accelerator, or else for each core)",
     )
     add(
         "--batch",
@@ -59,7 +65,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="frames that a worker decodes at once (default: from the device and the link)",
     )
-    add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, as tcp://HOST:PORT")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on, as tcp://HOST:PORT")
 
 
 def run(arguments: Arguments) -> None:

@@ -1,7 +1,8 @@
-"""Tune one receiver by gradient, and measure it on fresh frames.
+"""Tune one receiver by gradient descent, and compare it before and after on fresh frames.
 
-It learns the damping and the two LLR scales of each iteration. With --rho or --complexity-weight it
-learns the threshold too.
+The command learns, for each iteration, the damping and the factors on the LLRs into and out of the
+decoder. With --rho or --complexity-weight it also learns rho, the threshold that decides which
+interferers the partial Gaussian approximation (PGA) treats as discrete.
 """
 
 import argparse
@@ -28,28 +29,28 @@ _LEARNABLE = ("damping", "equalizer_scale", "decoder_scale", "rho")
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    add_settings(parser, LINK, RECEIVER, ebn0="one in the waterfall", **_USUAL)
+    add_settings(parser, LINK, RECEIVER, ebn0="where the BER is about 0.01", **_USUAL)
     add = parser.add_argument_group("tuning").add_argument
     add(
         "--steps",
         type=checked(count(1, 10**6)),
         default=100,
         metavar="N",
-        help="of the optimiser (default 100)",
+        help="steps of the optimiser (default 100)",
     )
     add(
         "--batch",
         type=checked(count(1, limits.TRAINING_FRAMES)),
         default=None,
         metavar="N",
-        help="new frames a step (default 32, or 8 for each core or device if that is more)",
+        help="new frames in each step (default 32, or 8 for each core or device if that is more)",
     )
     add(
         "--learning-rate",
         type=checked(real(1e-9, 10)),
         default=0.03,
         metavar="X",
-        help="Adam's, at the start (default 0.03)",
+        help="Adam's learning rate at the first step, from which it decays (default 0.03)",
     )
     add(
         "--learn",
@@ -57,13 +58,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         choices=_LEARNABLE,
         default=None,
         metavar="NAME",
-        help=f"some of {', '.join(_LEARNABLE)} (default: all that apply)",
+        help=f"what to learn: some of {', '.join(_LEARNABLE)} (default: all that apply)",
     )
     add(
         "--complexity-weight",
         type=checked(real(0, 1e6)),
         metavar="W",
-        help="the price of one PGA hypothesis, in bits of cross-entropy (default 0)",
+        help="what the loss adds for each combination of symbols that PGA sums over, in bits of "
+        "cross-entropy (default 0)",
     )
     add(
         "--frames",
@@ -71,13 +73,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         type=checked(count(2, 10**6)),
         default=1000,
         metavar="N",
-        help="fresh frames for the comparison (default 1000)",
+        help="fresh frames on which to compare the BER before and after (default 1000)",
     )
     add(
         "--out",
         type=Path,
         metavar="DIR",
-        help="for params.json and tuning.png; a params.json there is never replaced "
+        help="the folder for params.json and tuning.png; a params.json there is never replaced "
         "(default results/tune-HASH)",
     )
 

@@ -6,7 +6,9 @@ share in a folder's identity all follow from that.
 
 import dataclasses
 import enum
+import inspect
 import os
+import textwrap
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -57,6 +59,13 @@ class Setting(NamedTuple):
     excludes: tuple[str, ...] = ()
     """It cannot be given with these, and cancels them when it overrides a file."""
 
+    def described(self, default: object = None) -> str:
+        """The help with the default, which a command may replace, unless the help states it."""
+        if default is None and "(default" not in self.help:
+            default = self.default if self.usual is None else self.usual
+        default = ("off", "on")[default] if isinstance(default, bool) else default
+        return self.help if default is None else f"{self.help} (default {default})"
+
 
 def _setting(*declaration: Any, **options: Any) -> Any:
     setting = Setting(*declaration, **options)
@@ -69,13 +78,16 @@ _ITERATIONS = values.count(1, limits.ITERATIONS)
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Experiment:
-    """A sweep; docs/sweeps.md explains each field. None stands for the usual value.
+    """The settings of a sweep: a Monte Carlo simulation of error rates against Eb/N0.
 
-    Lists in `channels`, `antennas`, `modulation`, `receivers`, `smoother`, `csi`, `rho`, `pga_size`
-    and `damping` make a grid, and one value stands for a list of one. In Python a channel may also
-    be an array, a fading model or a `Channel`, a modulation a `Constellation`, the code a `Code`,
-    and a receiver an `Equalizer` or a `Receiver`. That keeps its own settings, and its link is the
-    default.
+    `run_sweep` runs it. Each argument is also a flag of `jaxeq sweep` and a key in a sweep file;
+    docs/sweeps.md says more about them. None stands for the default.
+
+    A list in `channels`, `antennas`, `modulation`, `receivers`, `smoother`, `csi`, `rho`,
+    `pga_size` or `damping` gives a curve for each combination. In Python, a channel may also be an
+    array, a fading model or a `Channel`; a modulation a `Constellation`; the code a `Code`; and a
+    receiver an `Equalizer` or a `Receiver`. A `Receiver` keeps its own settings, and its link
+    supplies the default code, modulation and known symbols.
     """
 
     # fmt: off
@@ -91,27 +103,30 @@ class Experiment:
     # These five make their mark on a folder's identity through the channels.
     antennas: Any = _setting(
         LINK, values.several(values.count(1, limits.ANTENNAS)), Flag.NUMBERS, "N",
-        "that fade independently, or that have a column each in a file of taps; Eb/N0 counts the "
-        "energy of all together (default 1)",
+        "receiving antennas, which fade independently or have a column each in a file of taps; "
+        "Eb/N0 counts the energy of all together (default 1)",
         share=Share.NONE,
     )
     sps: int | None = _setting(
         LINK, values.count(1, limits.SPS), Flag.NUMBER, "N",
-        "samples a symbol, of the taps and of what is received (default 1, and 2 for ftn)",
+        "samples per symbol, of the taps and of the received signal (default 1, and 2 for ftn)",
         share=Share.NONE,
     )
     noise_correlation: Any = _setting(
         LINK, values.numbers_of, Flag.TEXTS, "R",
-        "of an antenna's samples from lag 0, such as 1,0.5 (default: white noise)",
+        "the noise's autocorrelation at lags of 0, 1, ... samples, such as 1,0.5 (default: white "
+        "noise)",
         share=Share.NONE,
     )
     baud: float | None = _setting(
         LINK, values.real(1, 1e15), Flag.NUMBER, "RATE",
-        "symbols a second through a Touchstone file's network, such as 26.5625e9", share=Share.NONE,
+        "the symbol rate for a Touchstone file, such as 26.5625e9",
+        share=Share.NONE,
     )
     ports: Any = _setting(
         LINK, values.ports, Flag.TEXTS, "P",
-        "of a Touchstone file: in+,in-,out+,out-, or in,out (default: detected)", share=Share.NONE,
+        "the ports of a Touchstone file: in+,in-,out+,out-, or in,out (default: detected)",
+        share=Share.NONE,
     )
     modulation: Any = _setting(
         LINK, values.modulations, Flag.TEXTS, "NAME", ", ".join(MODULATIONS),
@@ -119,34 +134,39 @@ class Experiment:
     )
     code: Any = _setting(
         LINK, values.code, Flag.TEXT, "CODE",
-        "octal generators; rsc:23,33, feedback first; ldpc:4096,3,6; 5g:K,N; wifi:648,1/2; a file "
-        "with a parity-check matrix; or none",
+        "a convolutional code's octal generators, or rsc:23,33 for a recursive one with its "
+        "feedback first; ldpc:LENGTH,COLUMN_WEIGHT,ROW_WEIGHT; 5g:K,N; wifi:648,1/2; a file with "
+        "a parity-check matrix; or none",
         usual="23,35", share=Share.CONTENT,
     )
     termination: str | None = _setting(
         LINK, lambda _, value: termination_name(value), Flag.TEXT, "HOW",
-        f"of a convolutional code: {', '.join(TERMINATIONS)}",
+        f"how a convolutional code ends: {', '.join(TERMINATIONS)}",
         usual="zero", share=Share.UNLESS_USUAL,
     )
     puncture: str | None = _setting(
         LINK, values.typed(str, example='text such as "101/110"'), Flag.TEXT, "PATTERN",
-        "a row for each generator, such as 101/110",
+        "the coded bits to send (1) and to leave out (0), with a row for each generator, such as "
+        "101/110",
     )
     info_bits: int | None = _setting(
         LINK, values.count(1, limits.FRAME_BITS), Flag.NUMBER, "K",
-        "in a frame (default 2048; LDPC sets its own)", share=Share.CONTENT,
+        "information bits in a frame (default 2048; an LDPC code sets its own)",
+        share=Share.CONTENT,
     )
     preamble: Any = _setting(
         LINK, values.known_symbols, Flag.NUMBER, "N", "known symbols in front of each frame",
         usual=0, share=Share.UNLESS_USUAL,
     )
     pilots: Any = _setting(
-        LINK, values.pilots, Flag.TEXT, "D:P", "P known symbols after every D of data",
+        LINK, values.pilots, Flag.TEXT, "D:P",
+        "P known symbols after every D data symbols, written D:P",
         share=Share.UNLESS_USUAL,
     )
     csi_error: float = _setting(
         LINK, values.real(0, 100), Flag.NUMBER, "X",
-        "the energy of the error in the receiver's taps, relative to the channel's: 0.01 is -20 dB",
+        "the energy of a random error in the taps that the receiver is given, relative to the "
+        "channel's: 0.01 is -20 dB",
         default=0.0,
     )
     normalize: bool = _setting(
@@ -154,15 +174,18 @@ class Experiment:
     )
     ebn0: Any = _setting(
         LINK, values.levels, Flag.TEXTS, "DB",
-        "values; start:step:stop as in MATLAB; or auto, which finds each curve's waterfall",
+        "Eb/N0 in dB: a list; start:step:stop as in MATLAB; or auto, which finds each curve's "
+        "waterfall",
         usual="3:0.5:7", share=Share.NONE, excludes=("esn0",),
     )
     esn0: Any = _setting(
-        LINK, values.levels, Flag.TEXTS, "DB", "or the same as Es/N0",
+        LINK, values.levels, Flag.TEXTS, "DB",
+        "Es/N0 in dB, in the same forms, in place of Eb/N0",
         share=Share.NONE, excludes=("ebn0",),
     )
     seed: int = _setting(
-        LINK, values.count(0, 2**32 - 1), Flag.NUMBER, "N", "of the frames and the interleaver",
+        LINK, values.count(0, 2**32 - 1), Flag.NUMBER, "N",
+        "selects the random frames and the interleaver",
         default=0,
     )
 
@@ -172,101 +195,118 @@ class Experiment:
     )
     smoother: Any = _setting(
         RECEIVER, values.choices(SMOOTHERS), Flag.TEXTS, "DOMAIN",
-        "time is exact; frequency is much faster on long channels (default: time up to "
-        f"{limits.TIME_DOMAIN_TAPS} taps, and frequency above)",
+        "the domain of the linear MMSE equalizer: time is exact, and frequency is much faster on "
+        f"long channels (default: time up to {limits.TIME_DOMAIN_TAPS} taps, and frequency above)",
         share=Share.NONE,
     )
     iterations: int | None = _setting(
-        RECEIVER, _ITERATIONS, Flag.NUMBER, "N", "passes of equalizer and decoder", usual=30
+        RECEIVER, _ITERATIONS, Flag.NUMBER, "N",
+        "turbo iterations, each a pass of equalizer and decoder",
+        usual=30,
     )
     inner_iterations: int | None = _setting(
         RECEIVER, values.count(0, limits.ITERATIONS), Flag.NUMBER, "N",
-        "EP rounds between decoder calls, for bp-ep and bp-ep-pga (default 0)",
+        "extra rounds of smoother and EP between two calls of the decoder, for bp-ep and "
+        "bp-ep-pga (default 0)",
     )
     decoder_iterations: int | None = _setting(
         RECEIVER, _ITERATIONS, Flag.NUMBER, "N",
-        "of an LDPC decoder that starts afresh in each pass; without this, it keeps its messages "
-        "and runs a few, except under ksep", usual=20,
+        "make an LDPC decoder start afresh and run this many rounds in each turbo iteration "
+        "(default: it keeps its messages and runs a few rounds in each; but with ksep and in EXIT "
+        "charts it starts afresh and runs 20)",
+        usual=20,
     )
     rho: Any = _setting(
         RECEIVER, values.several(values.real(0, 1)), Flag.NUMBERS, "RHO",
-        "PGA's correlation threshold, in [0, 1)", excludes=("pga_size",),
+        "PGA treats an interferer as discrete if the taps' normalized autocorrelation at its lag "
+        "exceeds this threshold, in [0, 1)",
+        excludes=("pga_size",),
     )
     pga_size: Any = _setting(
         RECEIVER, values.several(values.count(1, 2 * limits.TAPS - 1)), Flag.NUMBERS, "M",
-        "or its number of discrete symbols (default 3, or the most that fit)", excludes=("rho",),
+        "in place of rho, the number of symbols that PGA treats as discrete, or that the trellis "
+        "of shortened spans (default 3, or the most that fit)",
+        excludes=("rho",),
     )
     damping: Any = _setting(
         RECEIVER, values.dampings, Flag.LISTS, "D",
-        "the previous message's weight, in [0, 1); D,D,... gives one for each iteration "
-        "(default: to suit the modulation)",
+        "the weight of the previous Gaussian prior in the next, in [0, 1); D,D,... gives one for "
+        "each iteration (default: to suit the modulation)",
     )
     ep_rule: str | None = _setting(
         RECEIVER, values.choice(EP_RULES), Flag.TEXT, "RULE",
-        f"for a negative precision: {', '.join(EP_RULES)} (default: to suit the modulation)",
+        f"what EP does when it finds a negative variance: {', '.join(EP_RULES)} (default: to suit "
+        "the modulation)",
     )
     clip: float | None = _setting(
         RECEIVER, values.real(1e-3, 1e6), Flag.NUMBER, "LLR",
-        "bounds the decoder's input (default: to suit the modulation)",
+        "the largest magnitude of an LLR into the decoder (default: to suit the modulation)",
     )
     exact_sums: bool = _setting(
         RECEIVER, values.switch, Flag.SWITCH, None,
-        "sum hypotheses exactly, where PGA and shortened would take a rounded maximum",
+        "add probabilities exactly, where PGA and shortened would use a faster approximation",
         default=False, share=Share.NONE,
     )
     csi: Any = _setting(
         RECEIVER, values.choices(CSI), Flag.TEXTS, "HOW",
-        "the channel is known; or estimated once, from the known symbols (training); or again in "
-        "every iteration (turbo)",
+        "how the receiver gets the channel: it is given (known), estimated once from the known "
+        "symbols (training), or estimated again in every iteration (turbo)",
         usual="known", share=Share.NONE,
     )
     csi_taps: int | None = _setting(
         RECEIVER, values.count(1, limits.TAPS), Flag.NUMBER, "L",
-        "how many taps to estimate (default: as many as there are)", share=Share.UNLESS_USUAL,
+        "how many taps to estimate (default: as many as the channel has)",
+        share=Share.UNLESS_USUAL,
     )
     params: str | os.PathLike[str] | None = _setting(
         RECEIVER, values.path, Flag.TEXT, "FILE",
-        "a params.json from jaxeq tune or save_receiver; its link is the default",
+        "run the receiver in this params.json, from jaxeq tune or save_receiver; its link is the "
+        "default",
         share=Share.CONTENT,
     )
 
     frames: int | None = _setting(
-        STOP, _FRAMES, Flag.NUMBER, "N", "exactly N frames a point",
+        STOP, _FRAMES, Flag.NUMBER, "N",
+        "simulate exactly this many frames at each point",
         share=Share.NONE, excludes=("min_frame_errors", "max_frames"),
     )
     min_frame_errors: int | None = _setting(
-        STOP, _FRAMES, Flag.NUMBER, "N", "or stop after N failed frames",
+        STOP, _FRAMES, Flag.NUMBER, "N",
+        "stop a point after this many failed frames",
         usual=100, share=Share.NONE, excludes=("frames",),
     )
     max_frames: int | None = _setting(
-        STOP, _FRAMES, Flag.NUMBER, "N", "but after N frames at most",
+        STOP, _FRAMES, Flag.NUMBER, "N",
+        "stop a point after this many frames, however few have failed",
         usual=4000, share=Share.NONE, excludes=("frames",),
     )
     target_ber: float | None = _setting(
         STOP, values.real(1e-30, 1), Flag.NUMBER, "BER",
-        "skip a curve's later points once it gets this low (default 1e-4 with auto; with rare, "
+        "skip a curve's later points once its BER is this low (default 1e-4 with auto; with rare, "
         "1e-9 with auto and else 1e-15)",
         share=Share.NONE,
     )
     time: float | str | None = _setting(
         STOP, values.duration, Flag.TEXT, "T",
-        "such as 30s, 10m or 8h: spend that long where it narrows the curves most, in place of the "
-        "default frame limits",
+        "a time budget such as 30s, 10m or 8h, spent where it narrows the confidence intervals "
+        "most, in place of the default frame limits",
         share=Share.NONE,
     )
     rare: bool = _setting(
         STOP, values.switch, Flag.SWITCH, None,
-        "estimate points that are too low to count, by following failed frames to higher levels",
+        "estimate error rates that are too low to count, by following failed frames to higher "
+        "Eb/N0",
         default=False, share=Share.NONE,
     )
     runs: int | None = _setting(
         STOP, values.count(*limits.RUNS), Flag.NUMBER, "N",
-        "independent runs behind each estimate of rare; four times as many halve its interval "
-        "(default 16)",
+        "independent runs behind each estimate of rare; four times as many halve its confidence "
+        "interval (default 16)",
         share=Share.NONE,
     )
     early_stop: bool = _setting(
-        STOP, values.switch, Flag.SWITCH, None, "stop iterating on a frame that has settled",
+        STOP, values.switch, Flag.SWITCH, None,
+        "stop iterating on a frame once its decisions have settled",
         default=True,
     )
     # fmt: on
@@ -281,7 +321,15 @@ class Experiment:
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], **overrides: Any) -> "Experiment":
-        """Read a TOML sweep file. Paths in it are relative to the file."""
+        """Read the settings from a sweep file.
+
+        Args:
+            path: the TOML file. Paths inside it are relative to it.
+            **overrides: settings that replace those of the file.
+
+        Returns:
+            The experiment, for `run_sweep`.
+        """
         path = Path(path)
         with naming(path):
             settings = _read_settings(path)
@@ -294,6 +342,16 @@ class Experiment:
 SETTINGS: dict[str, Setting] = {
     f.name: f.metadata["setting"] for f in dataclasses.fields(Experiment)
 }
+
+
+def _args_section() -> str:
+    entries = (f"{key}: {setting.described()}." for key, setting in SETTINGS.items())
+    indents: dict[str, Any] = {"initial_indent": " " * 4, "subsequent_indent": " " * 8}
+    lines = (textwrap.fill(entry, 92, break_on_hyphens=False, **indents) for entry in entries)
+    return "\n".join(("Args:", *lines))
+
+
+Experiment.__doc__ = f"{inspect.getdoc(Experiment)}\n\n{_args_section()}"
 
 
 def filled(experiment: Experiment, usual: dict[str, Any]) -> Experiment:
