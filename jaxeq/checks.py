@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class InputError(ValueError):
-    """Input that jaxeq refuses. The message names the cause and the fix."""
+    """The `ValueError` that jaxeq raises for bad input. Its message names the cause and the fix."""
 
 
 class InputWarning(UserWarning):

@@ -1,4 +1,7 @@
-"""The paper's steps under their public name. They are defined in receiver/steps.py."""
+"""The steps S1 to S5 of a turbo iteration (Zhang et al., 2016), for a loop of your own.
+
+The functions are defined in receiver/steps.py, which describes the layout of their arrays.
+"""
 
 from jaxeq.receiver.steps import (
     observe,

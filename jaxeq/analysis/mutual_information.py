@@ -31,15 +31,23 @@ _OPEN_UNTIL = 0.9
 
 
 class ExitChart(NamedTuple):
-    """Mutual information in bits for each coded bit."""
+    """What `exit_chart` returns. Its arrays hold mutual information, in bits per coded bit.
+
+    Attributes:
+        prior: the information in the Gaussian LLRs that are fed in, from 0 to 1.
+        equalizer: the information in the equalizer's extrinsic output, for each value of `prior`.
+            None for an equalizer whose output also depends on earlier iterations, as with EP.
+        decoder: the information in the decoder's extrinsic output, for each value of `prior`.
+        trajectory: the information out of the equalizer and out of the decoder, in each iteration
+            of the real receiver.
+        tunnel_open: whether the two curves lead the decoder's output past 0.9 bits. None if the
+            equalizer has no curve.
+    """
 
     prior: Float[np.ndarray, " points"]
-    """Of the Gaussian LLRs that each curve was fed."""
     equalizer: Float[np.ndarray, " points"] | None
-    """Of the equalizer's output. None where that depends on its past messages too, as for EP."""
     decoder: Float[np.ndarray, " points"]
     trajectory: Float[np.ndarray, "iterations 2"]
-    """Out of the equalizer and out of the decoder, in each iteration of the real receiver."""
 
     @property
     def tunnel_open(self) -> bool | None:
@@ -60,9 +68,22 @@ def exit_chart(
     csi_error: float = 0.0,
     seed: int = 0,
 ) -> ExitChart:
-    """EXIT curves, without damping or scales, and the trajectory of `receiver` as it is.
+    """Measure the EXIT (extrinsic information transfer) chart of a receiver.
 
-    `channel` is taps, taken as given, a fading model or a `Channel`. All is averaged over `frames`.
+    The two curves are measured without damping or LLR scales, and the trajectory with them. An LDPC
+    decoder starts afresh in each iteration.
+
+    Args:
+        receiver: the receiver to analyse, with its link.
+        channel: taps, which are used unscaled; a fading model; or a `Channel`.
+        ebn0_db: Eb/N0 in dB, for a channel of unit energy.
+        frames: the number of random frames to average over.
+        points: the number of points on each curve.
+        csi_error: the energy of a random error in the receiver's taps, relative to the channel's.
+        seed: selects the frames.
+
+    Returns:
+        The curves of equalizer and decoder, and the receiver's trajectory.
     """
     ebn0_db = scalar("ebn0_db", ebn0_db, -limits.EBN0_DB, limits.EBN0_DB)
     frames = whole("frames", frames, 1, 10**6)

@@ -39,23 +39,29 @@ _log = logging.getLogger("jaxeq")
 
 
 class EqualizedCapture(NamedTuple):
-    """What `equalize_capture` returns. Long arrays are mapped from temporary files."""
+    """What `equalize_capture` returns. Long arrays are memory-mapped from temporary files.
+
+    Attributes:
+        results: the columns of results.csv, with an element for each receiver.
+        llr: each receiver's LLRs, log P(0)/P(1), of the bits on which errors were counted.
+        bits: those bits, as they were sent.
+        channel: the fitted pulse and noise correlation, after any static nonlinearity is undone.
+        noise_var: the fitted noise variance, on the scale of `channel`.
+        constellation: the points that the receivers assumed, with unit mean energy.
+        kept: the optional parts of the model that helped on held-out symbols: "curve" (a static
+            nonlinearity at the receiver), "levels" (unevenly spaced symbols at the transmitter) and
+            "noise_growth" (noise that depends on the signal's level).
+        complete: False if the sent symbols stopped matching the capture before either had ended.
+    """
 
     results: dict[str, np.ndarray]
-    """The columns of results.csv, with an element for each receiver."""
     llr: dict[str, Float[np.ndarray, " bits"]]
-    """Each receiver's LLRs, log P(0)/P(1), of the bits that were counted."""
     bits: Int[np.ndarray, " bits"]
-    """Those bits, as they were sent."""
     channel: Channel
-    """The pulse and the noise's colour, once the samples are straightened."""
     noise_var: float
     constellation: Constellation
-    """The levels that were used, with unit energy."""
     kept: tuple[str, ...]
-    """Those of "curve", "levels" and "noise_growth" that helped on held-out symbols."""
     complete: bool
-    """False if the sent symbols stopped fitting before their end or the capture's."""
 
 
 @usual_settings
@@ -74,26 +80,30 @@ def equalize_capture(
     overwrite: bool = False,
     progress: bool = False,
 ) -> EqualizedCapture:
-    """Fit a link to a capture, and count the errors of ffe, dfe, shortened and map on it.
+    """Fit a channel to a lab capture, and count the errors of ffe, dfe, shortened and map on it.
 
-    It finds the delay, polarity, gain, offset, clock and any carrier by itself. Errors are counted
-    only after the training symbols, and no later symbol is told to any receiver.
+    The delay, polarity, gain, offset, clock and any carrier offset are found from the samples. The
+    fit uses the first `train` symbols. Errors are counted on the rest, which no receiver is told.
 
     Args:
-        capture: the samples, as an array or a file. "FILE:NAME" picks an array or a column.
-        sent: symbols, levels or bits, as an array or a file; or "prbs7", "prbs9", "prbs15",
-            "prbs23" or "prbs31". A pattern shorter than the capture repeats.
+        capture: the received samples, as an array or a file. "FILE:NAME" picks an array or a
+            column.
+        sent: the symbols, levels or bits that were sent, as an array or a file; or "prbs7",
+            "prbs9", "prbs15", "prbs23" or "prbs31". A pattern shorter than the capture repeats.
         out: a folder for results.csv, report.png, channel.json and llr.npy.
-        sps: the capture's samples a symbol, which need not be whole; by default 1.
-        baud: symbols a second, in place of `sps`, for a file that has a time or a rate.
-        train: the symbols to fit on.
-        modulation: a name such as "4pam", or your own points; by default it is found.
-        pga_size: the symbols that `shortened` ties together; by default 6 of two levels, 4 of four,
-            3 of eight, and else 2.
-        with_map: whether to run `map`, if its trellis is within the limit. It can be slow.
-        format: of a capture in raw samples, such as "s8", "s16", "f32" or "cf32".
+        sps: the capture's samples per symbol, which need not be a whole number; by default 1.
+        baud: the symbol rate, in place of `sps`, for a file with a time column or a sample rate.
+        train: the number of symbols to fit on.
+        modulation: a name such as "4pam", or a `Constellation`. By default it is detected.
+        pga_size: the number of symbols that the trellis of `shortened` spans. By default it is 6
+            for two levels, 4 for four, 3 for eight, and otherwise 2.
+        with_map: also run `map`, if its trellis is within the limit. It can be slow.
+        format: the sample type of a raw file, such as "s8", "s16", "f32" or "cf32".
         overwrite: replace an earlier report in `out`.
-        progress: show how far it is.
+        progress: show a progress bar.
+
+    Returns:
+        Each receiver's error counts and LLRs, and the fitted channel.
     """
     train = whole("train", train, *limits.TRAINING_SYMBOLS)
     size = None if pga_size is None else whole("pga_size", pga_size, 1, limits.TIME_DOMAIN_TAPS)

@@ -24,21 +24,29 @@ TRUSTED_LLR = 15.0
 
 
 class Decoded(NamedTuple):
-    """What a decoder returns. LLRs are log P(0)/P(1)."""
+    """What a decoder returns. LLRs are log P(0)/P(1).
+
+    Attributes:
+        extrinsic: the extrinsic LLR of each coded bit: its posterior LLR minus its input LLR.
+        llr: the posterior LLR of each information bit.
+        failed_checks: how many parity checks the hard decisions break, so 0 for a codeword. None
+            for a code that does not count them, such as a convolutional one.
+    """
 
     extrinsic: Float[Array, "n *batch"]
-    """For each coded bit, what all the other bits say of it."""
     llr: Float[Array, "k *batch"]
-    """For each information bit, the posterior."""
     failed_checks: Int[Array, "*batch"] | None = None
-    """If the code can tell: the parity checks that the decisions break, 0 for a codeword."""
 
 
 class Code(eqx.Module):
-    """A binary code with `k` information bits and `n` coded bits.
+    """The base class of binary channel codes.
 
-    To add one, give `k` and `n`, and write `encode_lanes` and `decode_lanes` as pure JAX functions
-    of two-dimensional arrays whose columns are independent frames.
+    To add a code, subclass this, give `k` and `n`, and write `encode_lanes` and `decode_lanes` as
+    pure JAX functions. Their arrays have one column, or lane, for each frame.
+
+    Attributes:
+        k: the number of information bits in a frame.
+        n: the number of coded bits in a frame.
     """
 
     k: eqx.AbstractVar[int]
@@ -46,14 +54,35 @@ class Code(eqx.Module):
 
     @abc.abstractmethod
     def encode_lanes(self, bits: Int[Array, "k lanes"]) -> Int[Array, "n lanes"]:
-        """The codeword of each column."""
+        """Encode each column. A subclass writes this; its users call `encode`.
+
+        Args:
+            bits: the information bits, 0 or 1, with a column for each frame.
+
+        Returns:
+            The codewords, with a column for each frame.
+        """
 
     @abc.abstractmethod
     def decode_lanes(self, llr: Float[Array, "n lanes"]) -> Decoded:
-        """Soft decoding of each column. The results must be finite."""
+        """Decode each column. A subclass writes this; its users call `decode`.
+
+        Args:
+            llr: the LLRs of the coded bits, log P(0)/P(1), with a column for each frame.
+
+        Returns:
+            The extrinsic and posterior LLRs, which must be finite.
+        """
 
     def encode(self, bits: ArrayLike) -> Int[Array, "n *batch"]:
-        """Encode zeros and ones shaped (k, *batch)."""
+        """Encode one frame or several.
+
+        Args:
+            bits: the information bits, 0 or 1, shaped `(k, *batch)`. Further axes are frames.
+
+        Returns:
+            The coded bits, shaped `(n, *batch)`.
+        """
         given = _frames_of("bits", numeric("bits", bits), self.k)
         if not is_traced(given) and not np.isin(given, (0, 1)).all():
             raise InputError("bits must be 0 or 1")
@@ -61,14 +90,25 @@ class Code(eqx.Module):
         return coded.reshape(self.n, *given.shape[1:])
 
     def decode(self, llr: ArrayLike) -> Decoded:
-        """Decode channel LLRs shaped (n, *batch)."""
+        """Decode one frame or several, with soft input and soft output.
+
+        Args:
+            llr: the LLRs of the coded bits, log P(0)/P(1), shaped `(n, *batch)`.
+
+        Returns:
+            The coded bits' extrinsic LLRs and the information bits' posterior LLRs.
+        """
         return _decode(self, _frames_of("llr", soft_values("llr", llr), self.n))
 
     def __str__(self) -> str:
         return f"k = {self.k}, n = {self.n}, rate {self.k / self.n:.3g}"
 
     def working_values(self) -> int:
-        """About how many numbers decoding one frame holds at once. It sizes the batches."""
+        """Estimate the decoder's memory, from which jaxeq decides how many frames to run at once.
+
+        Returns:
+            About how many numbers the decoder holds at once for one frame.
+        """
         return 8 * self.n
 
     def trusted_llr(self) -> float | None:
@@ -101,7 +141,11 @@ def _frames_of(what: str, array: AnyArray, length: int) -> AnyArray:
 
 
 class Uncoded(Code):
-    """No code: the information bits are sent as they are."""
+    """The absence of a code: the information bits are sent as they are.
+
+    Args:
+        info_bits: the number of bits in a frame, which is both `k` and `n`.
+    """
 
     k: int = eqx.field(static=True)
     n: int = eqx.field(static=True)

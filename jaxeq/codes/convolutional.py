@@ -21,14 +21,16 @@ _EXACT_STEPS = 4096  # tail-biting tries every start state while states × bits 
 
 
 class ConvolutionalCode(Code):
-    """A code from octal generators, such as "23,35", decoded by BCJR.
-
-    The most significant bit of the longest generator is the current input. With `recursive`, the
-    first generator is the feedback, and the first output is the information bit.
+    """A convolutional code with one input, decoded by the BCJR algorithm.
 
     Args:
-        termination: "zero" adds a tail that leads back to the zero state; "tail-biting" starts in
-            the state in which it will end; "none" starts at zero and just stops.
+        generators: the generator polynomials as octal text, such as "23,35" or ["23", "35"]. The
+            most significant bit of the longest is the current input, as in MATLAB's `poly2trellis`.
+        info_bits: the number of information bits in a frame, without the tail.
+        recursive: make the code recursive and systematic. The first generator is then the feedback,
+            and the first output is the information bit.
+        termination: "zero" adds a tail that leads the encoder back to the zero state; "tail-biting"
+            starts it in the state in which it will end; "none" starts it at zero and adds no tail.
     """
 
     k: int = eqx.field(static=True)
@@ -91,7 +93,10 @@ class ConvolutionalCode(Code):
         return first.size * (self.k + 2 * wrap) + 6 * self.n * first.shape[1]
 
     def trellis_ends(self) -> tuple[np.ndarray, np.ndarray, int]:
-        """The states in which a path may start and end, and the steps added at each end."""
+        """The allowed first and last states, and the steps added at each end.
+
+        This is not public.
+        """
         states = 2**self._memory
         zero, any_state = np.eye(states, 1), np.ones((states, 1))
         if self._termination != "tail-biting":

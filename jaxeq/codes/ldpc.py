@@ -38,11 +38,15 @@ class Kept(NamedTuple):
 
 
 class LDPCCode(Code):
-    """The code of a dense or SciPy-sparse parity-check matrix, shaped (checks, bits).
+    """An LDPC code, decoded by the sum-product algorithm on a flooding schedule.
 
-    The matrix may be rank deficient. `decode` starts afresh and runs `iterations` rounds, by
-    default 20. So does each pass of a `Receiver` if you give `iterations`. If you do not, it keeps
-    the messages from one pass to the next and runs only a few rounds in each, which is faster.
+    Args:
+        parity_check: the matrix of zeros and ones, dense or SciPy-sparse, with a row for each check
+            and a column for each coded bit. It need not have full rank.
+        iterations: the decoder's rounds of message passing. If you give them, the decoder starts
+            afresh and runs that many, both in `decode` and in each iteration of a `Receiver`. If
+            you do not, `decode` runs 20, and a `Receiver` keeps the decoder's messages from one
+            iteration to the next and runs only a few rounds in each, which is faster.
     """
 
     k: int = eqx.field(static=True)

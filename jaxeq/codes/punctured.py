@@ -14,10 +14,13 @@ from jaxeq.numerics.arrays import rows
 
 
 class Punctured(Code):
-    """`code` without the bits where the repeating `pattern` has a 0.
+    """A code of higher rate, made by leaving out some coded bits of another.
 
-    "101/110" has a row for each generator and a column for each time step. A single row, such as
-    "111001", runs along the coded bits of any code.
+    Args:
+        code: the mother code.
+        pattern: 1 for a bit that is sent and 0 for one that is not, repeated over the frame. For a
+            convolutional code, "101/110" has a row for each generator and a column for each time
+            step. A single row, such as "111001", runs along the coded bits of any code.
     """
 
     k: int = eqx.field(static=True)

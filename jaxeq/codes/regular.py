@@ -11,7 +11,17 @@ from jaxeq.codes.ldpc import check_size
 def regular_parity_check(
     n: int, column_weight: int = 3, row_weight: int = 6, *, seed: int = 0
 ) -> scipy.sparse.csr_array:
-    """A random parity-check matrix with exactly these weights, and no cycle of length 4."""
+    """Draw the parity-check matrix of a regular LDPC code, with no cycle of length 4.
+
+    Args:
+        n: the number of coded bits, and so of columns.
+        column_weight: the number of ones in each column.
+        row_weight: the number of ones in each row. It must divide n × column_weight.
+        seed: selects the random matrix.
+
+    Returns:
+        The matrix, for `LDPCCode`. It has n × column_weight / row_weight rows.
+    """
     n = whole("the LDPC length", n, 2, limits.LDPC_BITS)
     column_weight = whole("the column weight", column_weight, 2, limits.LDPC_DEGREE - 1)
     row_weight = whole("the row weight", row_weight, column_weight + 1, limits.LDPC_DEGREE)

@@ -14,10 +14,17 @@ _CORE = 4  # block rows of a 5G graph that are always needed. Each later one has
 
 
 def standard_code(name: str, *, iterations: int | None = None) -> Code:
-    """The LDPC code of a standard: "5g:K,N" (TS 38.212) or "wifi:N,RATE" (802.11n).
+    """Build an LDPC code of 5G NR (3GPP TS 38.212) or of Wi-Fi (IEEE 802.11n).
 
-    A 5G code is one code block of K bits, any CRC included, matched to N bits with redundancy
-    version 0. It has no bit interleaver, since a link has its own. `iterations` are `LDPCCode`'s.
+    Args:
+        name: "5g:K,N" is one code block of K information bits, any CRC included, rate-matched to N
+            bits with redundancy version 0. The standard's bit interleaver is left out, since a
+            `Link` has its own. "wifi:N,RATE" has N = 648, 1296 or 1944 coded bits, and a rate of
+            1/2, 2/3, 3/4 or 5/6.
+        iterations: the decoder's rounds, as for `LDPCCode`.
+
+    Returns:
+        An `LDPCCode`, or a `Punctured` one if some of its bits are not sent.
     """
     lifting = lifting_of(name)
     z, k, n, unsent = lifting[2:]

@@ -12,21 +12,25 @@ from jaxeq.smoothers.messages import Belief, Gaussian
 
 
 class Equalizer(eqx.Module):
-    """Step S3 of a turbo receiver: from the samples and the priors to a message for each symbol.
+    """The base class for a soft equalizer of your own: step S3 of the turbo iteration.
 
-    To add one, subclass this, write `message`, and give an instance wherever a receiver's name
-    goes. Its fields are its settings, and `tune_receiver` trains those that are floating-point
-    arrays. The other members are optional.
+    Subclass it, write `message`, and give an instance wherever a receiver's name goes. The fields
+    of your class are its settings, and `tune_receiver` trains those that are floating-point arrays.
+    All other methods and attributes are optional.
 
-    Arrays end in (time, lanes), and lanes are independent. A lane is a frame, or one real rail of
-    it when square QAM meets real taps. Variances and precisions are those of one real dimension.
+    The last two axes of an array are (time, lanes). Each lane is an independent signal: a frame,
+    or, for square QAM on real taps, the I or the Q part of a frame, which is then equalized as PAM.
+    Variances and precisions (inverse variances) are those of one real dimension.
 
     Attributes:
-        name: its label in tables and figures; by default the name of its class.
-        conversion: S5, which makes its next `prior`: "direct", "ep" or "ksep".
-        band: how many of the covariances between neighbours `belief` must hold.
-        version: raise it when its results change for a reason outside its own file. A results
-            folder notices a change to its fields or its functions by itself.
+        name: the label in tables and figures; by default the name of the class.
+        conversion: how step S5 turns the decoder's LLRs into the next Gaussian `prior`. "direct"
+            takes each symbol's mean and variance, "ep" uses expectation propagation, and "ksep"
+            does as the receiver of that name.
+        band: the largest distance between two symbols whose covariance `belief` must hold.
+        version: raise it when the results change for a reason outside the class's own file, so that
+            a sweep's folder keeps old and new counts apart. A change to the fields or the functions
+            in that file is noticed without it.
     """
 
     name: ClassVar[str] = ""
@@ -42,34 +46,53 @@ class Equalizer(eqx.Module):
         log_prior: Float[Array, "points time lanes"],
         belief: Belief,
     ) -> Float[Array, "points time lanes"]:
-        """The log-likelihood of each value of each symbol, up to a constant for each symbol.
+        """Compute the likelihood of each constellation point, for each symbol.
 
-        It must be a pure JAX function, finite, and extrinsic: free of that symbol's own priors.
-        What it does not read is never computed.
+        This must be a pure JAX function. An argument that it does not read is never computed.
 
         Args:
-            observed: `received` (time + L − 1, lanes); `taps` (1, L, lanes), or a row for each
-                sample where they change; `noise_var` (lanes,); and the alphabet's `points`. Known
-                symbols have been subtracted, and no tap carries them. Coloured noise has been
-                whitened, which lengthens the taps. With several antennas or samples a symbol,
-                `received` and `taps` raise InputError. `branches.received` and `branches.taps` hold
-                them for any channel, with a first axis for each phase of each antenna. All branches
-                have independent white noise of `noise_var`.
-            prior: the symbols' Gaussian priors, as `mean` and `variance`.
-            log_prior: the decoder's log prior of each point, up to a constant.
-            belief: the Gaussian smoother's answer to `prior`. It has `posterior` (`mean`,
+            observed: the samples and the channel, as `received`, `taps`, `branches`, `noise_var`
+                and the constellation's `points`. `help(observed)` has their shapes.
+            prior: each symbol's Gaussian prior, as `mean` and `variance`.
+            log_prior: the log of the decoder's prior for each point, up to a constant.
+            belief: the Gaussian smoother's result, given `prior`. It has `posterior` (`mean`,
                 `variance`), `extrinsic` (`shift`, `precision`), and `covariance`, whose
-                [t, d − 1] is that of symbols t and t + d. The smoother "frequency" gives every
-                symbol the mean of the variances in `prior`.
+                `[t, d − 1]` is that of symbols t and t + d, for d up to `band`. The smoother
+                "frequency" gives every symbol the mean of the variances in `prior`.
+
+        Returns:
+            The log-likelihoods, up to a constant for each symbol. They must be finite, and
+            extrinsic: a symbol's own priors must not enter its message.
         """
 
     def check(self, points: int, taps: int) -> None:
-        """Raise InputError, before any work, for an alphabet and a channel that are too much."""
+        """Raise `InputError` for a problem that is too large. It is called before any work.
+
+        Args:
+            points: the number of constellation points in a lane.
+            taps: the length of the channel, in symbols.
+        """
 
     def working_values(self, points: int, taps: int) -> int:
-        """About how many numbers it holds at once for each symbol. It sizes the batches."""
+        """Estimate the memory of `message`, which decides how many frames run at once.
+
+        Args:
+            points: the number of constellation points in a lane.
+            taps: the length of the channel, in symbols.
+
+        Returns:
+            About how many numbers `message` holds at once for each symbol.
+        """
         return self.band + 4 * (points + 5)
 
     def defaults(self, link: Link) -> dict[str, object]:
-        """Arguments of `Receiver`, such as `damping`, that suit it better than the usual ones."""
+        """Choose the settings that a `Receiver` with this equalizer has by default.
+
+        Args:
+            link: the receiver's link.
+
+        Returns:
+            Values for any of "damping", "equalizer_scale", "decoder_scale", "inner_iterations",
+            "ep_rule" and "clip".
+        """
         return {}

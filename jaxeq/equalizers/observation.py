@@ -45,14 +45,35 @@ class Samples(NamedTuple):
 
 
 class Branches(NamedTuple):
-    """Channels of one sample a symbol, whose noise is white and independent."""
+    """The signal as branches: one for each sampling phase of each antenna.
+
+    Each branch has one sample per symbol. Its noise is white, and independent of the others'.
+
+    Attributes:
+        received: the samples of each branch.
+        taps: the taps of each branch. The second axis has length 1, or a row for each sample.
+    """
 
     received: Inexact[Array, "branches samples lanes"]
     taps: Inexact[Array, "branches #samples taps lanes"]
 
 
 class Observation(eqx.Module):
-    """What stays fixed while messages pass. With two rails, all I lanes precede all Q lanes."""
+    """The samples and the channel, as an equalizer sees them in every iteration.
+
+    Known symbols have been subtracted from the samples, and no tap carries them. Coloured noise has
+    been whitened, which lengthens the taps. Where square QAM on real taps is split into I and Q,
+    all I lanes come before all Q lanes. Only the attributes below are public.
+
+    Attributes:
+        received: the samples, shaped `(time + L − 1, lanes)` for L taps. With several antennas or
+            samples per symbol, reading it raises `InputError`: use `branches`.
+        taps: shaped `(1, L, lanes)`, or with a row for each sample where they change. Like
+            `received`, it is for one branch only.
+        branches: the samples and taps of any channel, with a first axis for the branches.
+        noise_var: the noise variance in each real dimension, the same in all branches.
+        points: the constellation points in a lane.
+    """
 
     frame: Remainder
     smoother: Smoother
@@ -108,7 +129,10 @@ class Observation(eqx.Module):
         return floating(points_of(self.alphabet))
 
     def folded(self) -> Self:
-        """With few lanes, the same for messages that stay in the smoother's windows."""
+        """With few lanes, the same for messages that stay in the smoother's windows.
+
+        This is not public.
+        """
         if not isinstance(self.smoother, TimeDomain) or self.tied:
             return self
         windows = windows_for(*self.shape, overlap_of(self.frame.length - 1))

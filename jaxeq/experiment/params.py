@@ -229,11 +229,16 @@ def read_params(path: str | os.PathLike[str]) -> Params:
 def load_receiver(
     path: str | os.PathLike[str], link: Link, equalizer: Equalizer | None = None
 ) -> Receiver:
-    """The receiver in a params.json, on a link with the modulation that it was tuned for.
+    """Read a receiver that `save_receiver` or `jaxeq tune` wrote.
 
     Args:
+        path: the JSON file, or a folder that holds a params.json.
+        link: the link to decode. It must have the saved receiver's constellation.
         equalizer: if the receiver has an `Equalizer` of your own, an instance that is built as the
             saved one was. A copy of it is given the saved arrays and numbers.
+
+    Returns:
+        A receiver for `link`, with the saved settings.
     """
     if not isinstance(link, Link):
         raise InputError(f"load_receiver takes a path and then a Link, not a {type(link).__name__}")

@@ -30,10 +30,15 @@ from jaxeq.receiver.receiver import Receiver
 
 
 def save_receiver(receiver: Receiver, path: str | os.PathLike[str]) -> None:
-    """Write a receiver as JSON, for `load_receiver` and for a sweep's `params`.
+    """Write a receiver to a JSON file, for `load_receiver` or a sweep's `params`.
 
-    It holds the settings, the arrays of an `Equalizer` of your own, and the link without its
-    interleaver. `path` is a file, or a folder for a params.json. It replaces only its own files.
+    The file holds the receiver's settings, the arrays of an `Equalizer` of your own, and the link
+    without its interleaver.
+
+    Args:
+        receiver: the receiver to save.
+        path: the file, or a folder in which to write params.json. An existing file is replaced only
+            if this function wrote it.
     """
     if not isinstance(receiver, Receiver):
         raise InputError(

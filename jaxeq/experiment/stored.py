@@ -17,7 +17,14 @@ from jaxeq.results.tables import Results, read_results
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
-    """The results in a sweep's output folder, finished or not."""
+    """Read the results of a sweep, finished or not.
+
+    Args:
+        folder: the sweep's output folder.
+
+    Returns:
+        The columns of its results.csv.
+    """
     results = read_results(Path(folder))
     if np.isnan(results["esn0_db"]).any():  # version 1
         record = results.experiment

@@ -70,15 +70,22 @@ def plot_ber(
     bounds: bool = False,
     min_failed: int = MIN_FAILED,
 ) -> Figure:
-    """Error rates with their 95% intervals, for one sweep or for several by name.
+    """Draw error rates against Eb/N0 or Es/N0, with their 95% confidence intervals.
 
     Args:
-        x, y: "ebn0" or "esn0", and "ber" or "fer".
-        style: "screen", or "paper" for an IEEE column.
-        theory: True for all that applies, or some of "uncoded", "matched", "union" and "limit".
-        published: CSV files of points to overlay.
-        bounds: show points without errors, at their upper bound.
-        min_failed: a point with fewer failed frames is marked lightly, and joins no line.
+        results: what `run_sweep` or `load_results` returns, or a dict of several, by name.
+        x: the horizontal axis, "ebn0" or "esn0".
+        y: the vertical axis, "ber" or "fer".
+        style: "screen", or "paper" for a figure one IEEE column wide.
+        theory: True for all theoretical lines that apply, or some of "uncoded" (no code and no
+            ISI), "matched" (the matched-filter bound), "union" (a convolutional code's union bound)
+            and "limit" (where the channel's information rate equals the link's rate).
+        published: CSV files of points to overlay, with columns such as ebn0_db, ber and label.
+        bounds: show points without errors, at the upper end of their interval.
+        min_failed: the failed frames that a point needs to join its line. Others are drawn pale.
+
+    Returns:
+        A Matplotlib figure. Write it with its `savefig`.
     """
     options: dict[str, Any] = {"theory": theory, "published": published, "bounds": bounds}
     return draw(make_chart(results, x=x, y=y, style=style, min_failed=min_failed, **options))

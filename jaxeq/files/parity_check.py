@@ -32,12 +32,28 @@ class CodeFile(NamedTuple):
 
 
 def read_code(path: str | os.PathLike[str], *, iterations: int | None = None) -> Code:
-    """The LDPC code in a file, punctured if the file says so. "FILE:NAME" picks an array."""
+    """Read an LDPC code from a file that holds its parity-check matrix.
+
+    Args:
+        path: a file that `read_parity_check` can read.
+        iterations: the decoder's rounds, as for `LDPCCode`.
+
+    Returns:
+        An `LDPCCode`, or a `Punctured` one if the file says that some bits are not sent.
+    """
     return read_code_file(path).code(iterations)
 
 
 def read_parity_check(path: str | os.PathLike[str]) -> scipy.sparse.csr_array:
-    """The parity-check matrix in a file. "FILE:NAME" picks an array or a sheet."""
+    """Read a parity-check matrix from a file.
+
+    Args:
+        path: an alist, .qc, .mat, .npz or .npy file, or zeros and ones as text or in a workbook.
+            "FILE:NAME" picks an array or a sheet.
+
+    Returns:
+        The matrix, with a row for each check and a column for each coded bit.
+    """
     matrix, pattern = read_code_file(path)
     if pattern:
         warn(

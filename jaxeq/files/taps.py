@@ -35,10 +35,16 @@ _FADING = "give linear, signed taps, or fading with a power profile, as in rayle
 def read_taps(
     path: str | os.PathLike[str], *, antennas: int | None = None
 ) -> Inexact[np.ndarray, "taps *antennas"]:
-    """The real or complex taps in a file, unscaled. What could be read two ways is refused.
+    """Read a channel's taps from a file. A file that could be read in two ways is refused.
 
-    "FILE:NAME" picks an array of a .mat or .npz file, or a sheet of a workbook. With `antennas`,
-    the file has a column for each, and so has the result, which is for `Channel`.
+    Args:
+        path: a text, CSV, .xlsx, .npy, .npz or .mat file, with `h[0]` first. "FILE:NAME" picks an
+            array or a sheet.
+        antennas: the number of receiving antennas, if the file has a column for each.
+
+    Returns:
+        The L real or complex taps, unscaled. With `antennas` they are shaped `(L, antennas)`, to be
+        wrapped in a `Channel`.
     """
     file, name = split_name(path)
     count = 1 if antennas is None else whole("antennas", antennas, 1, limits.ANTENNAS)

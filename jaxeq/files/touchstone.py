@@ -41,16 +41,21 @@ def is_touchstone(path: str | os.PathLike[str]) -> bool:
 def read_pulse(
     path: str | os.PathLike[str], baud: float, *, sps: int = 1, ports: object = None
 ) -> Float[np.ndarray, " taps"]:
-    """A network's response to a pulse of height 1 and one symbol, from a Touchstone file.
+    """Read a Touchstone file of S-parameters, and compute the network's pulse response.
 
-    It is not scaled, and one of its samples is the peak. Its ends are cut where they hold 10⁻⁵ of
-    its energy. Two ports give S21, and four the differential SDD21.
+    The input is a rectangular pulse of height 1 and one symbol's duration. A two-port network
+    passes it through S21, and a four-port one through the differential SDD21.
 
     Args:
-        baud: symbols a second.
-        sps: samples a symbol.
+        path: the file, such as "thru.s4p".
+        baud: the symbol rate, in symbols per second.
+        sps: the samples per symbol of the result.
         ports: (in+, in−, out+, out−), or (in, out), numbered from 1. By default the order of four
             ports is detected.
+
+    Returns:
+        The response as taps, unscaled, and sampled so that one tap is at its peak. Its ends are cut
+        where they hold 10⁻⁵ of its energy.
     """
     network = read_network(path, ports)
     with naming(Path(path)):

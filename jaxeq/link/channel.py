@@ -18,21 +18,29 @@ from jaxeq.numerics.tracing import usual_settings
 
 
 class Channel(eqx.Module):
-    """A channel with several antennas, several samples a symbol, or coloured noise.
+    """A channel with several antennas, several samples per symbol, or coloured noise.
 
-    It goes wherever taps do, and `jit`, `vmap` and `grad` work through it. Eb/N0 counts the energy
-    of all antennas and samples together, so for `Link.noise_var` all taps' powers should add to 1.
+    Give it wherever an argument takes taps; `jit`, `vmap` and `grad` work through it. Eb/N0 counts
+    the energy of all antennas and samples together, so for `Link.noise_var` to be right, the powers
+    of all taps should add up to 1.
 
     Args:
-        taps: (L,), or (L, antennas) for samples shaped (samples, antennas, *batch). Each frame may
-            have its own, as (L, antennas, *batch), and taps that change are
-            (samples, L, antennas, *batch). For a sweep, tuning or an EXIT chart it may be a fading
-            model. None asks a `Receiver` to learn the taps.
-        sps: the samples a symbol of both taps and samples, as `scipy.signal.upfirdn(taps, symbols,
-            sps)` makes them.
-        noise_correlation: E[n[t + k] conj(n[t])] / E|n|² of an antenna's samples, for k from 0.
-            The noise is the autoregressive one that has it, and independent between antennas.
-        antennas: how many, where `taps` does not show it. They fade independently.
+        taps: L taps; or `(L, antennas)`, for samples shaped `(samples, antennas, *batch)`. Taps
+            that differ between frames are `(L, antennas, *batch)`, and taps that change within a
+            frame `(samples, L, antennas, *batch)`. For a sweep, tuning or an EXIT chart, this may
+            be a fading model. None asks a `Receiver` to estimate the taps.
+        sps: the samples per symbol of both the taps and the received signal, as in
+            `scipy.signal.upfirdn(taps, symbols, sps)`.
+        noise_correlation: the autocorrelation `E[n[t + k] conj(n[t])] / E|n|²` of the noise n at
+            one antenna, for lags k = 0, 1, … in samples. The noise is the autoregressive process
+            with these first lags, and is independent between antennas. By default it is white.
+        antennas: the number of receiving antennas, if `taps` is None or a fading model. They fade
+            independently.
+
+    Attributes:
+        taps: the taps, the fading model, or None.
+        sps: the samples per symbol.
+        noise_correlation: the noise's autocorrelation, or None for white noise.
     """
 
     taps: Inexact[AnyArray, "..."] | Fading | None

@@ -16,10 +16,17 @@ MODULATIONS = ("bpsk", "qpsk", "8psk", "4pam", "8pam", "16qam", "64qam", "256qam
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Constellation:
-    """Any 2^b distinct real or complex points, taken as given.
+    """A symbol alphabet of your own, with the bits that each point carries.
 
-    `labels[i]` is the integer (or row of bits) that `points[i]` carries, first bit most
-    significant; by default it is `i`. The attribute `points` is in the order of the labels.
+    Args:
+        points: 2^b distinct real or complex points, for b bits per symbol. They are not scaled.
+        labels: the integer, or the row of b bits, that each point carries, with the first bit the
+            most significant. By default `points[i]` carries i.
+
+    Attributes:
+        points: the points in the order of their labels.
+        bits_per_symbol: b, the bits that a symbol carries.
+        is_complex: whether any point has an imaginary part.
     """
 
     points: tuple[complex, ...]

@@ -26,9 +26,13 @@ _ROLL_OFF, _SKIRT = 0.25, 3  # of the pulse on Watterson's paths, and its taps b
 
 @dataclasses.dataclass(frozen=True)
 class Rayleigh:
-    """Block fading: `length` complex Gaussian taps of unit mean energy, new for each frame.
+    """Block fading: independent complex Gaussian taps, drawn anew for each frame.
 
-    Mean power falls by `decay_db` from each tap to the next.
+    The mean powers of the taps add up to 1.
+
+    Args:
+        length: the number of taps.
+        decay_db: how far the mean power falls from each tap to the next, in dB.
     """
 
     length: int
@@ -41,6 +45,14 @@ class Rayleigh:
 
     @usual_settings
     def draw(self, key: PRNGKeyArray) -> Complex[Array, " taps"]:
+        """Draw the channel of one frame.
+
+        Args:
+            key: a JAX random key.
+
+        Returns:
+            The `length` complex taps.
+        """
         return floating(self.profile()) * white_of(self, key, 1)
 
     def profile(self) -> Float[np.ndarray, " taps"]:
@@ -66,14 +78,23 @@ class Doppler(abc.ABC):
 
     @usual_settings
     def draw(self, key: PRNGKeyArray, samples: int) -> Complex[Array, "samples taps"]:
-        """One frame's taps, a row for each sample."""
+        """Draw the channel of one frame.
+
+        Args:
+            key: a JAX random key.
+            samples: the frame's length in samples. For `Link.send` that is `link.symbols + L − 1`,
+                where L, the number of taps, is this model's `length`.
+
+        Returns:
+            The complex taps, with a row for each sample.
+        """
         rows = whole("samples", samples, 1, limits.FRAME_BITS + limits.TIME_DOMAIN_TAPS)
         return self.taps_by_symbol(white_of(self, key, rows), rows, sps=1)
 
     def taps_by_symbol(
         self, white: Complex[Array, "lines paths"], rows: int, sps: int
     ) -> Complex[Array, "rows taps"]:
-        """Taps at `sps` a symbol, with a row for each symbol's period."""
+        """Taps at `sps` a symbol, with a row for each symbol's period. This is not public."""
         return (self.gains(white, rows)[:, :, None] * floating(self.paths(sps))).sum(1)
 
     def knot_spacing(self) -> int:
@@ -96,9 +117,14 @@ class Doppler(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class Jakes(Doppler):
-    """The taps of `Rayleigh`, each with the Doppler spectrum of a moving radio.
+    """Fading within a frame: Rayleigh taps with Jakes's Doppler spectrum of a moving radio.
 
-    `doppler` is the largest Doppler shift times the duration of a symbol.
+    The taps are independent, and their mean powers add up to 1.
+
+    Args:
+        length: the number of taps, up to 64.
+        doppler: the largest Doppler shift times the duration of a symbol, up to 0.01.
+        decay_db: how far the mean power falls from each tap to the next, in dB.
     """
 
     length: int
@@ -122,11 +148,16 @@ class Jakes(Doppler):
 
 @dataclasses.dataclass(frozen=True)
 class Watterson(Doppler):
-    """The HF channel: two paths of equal power, each with a Gaussian Doppler spectrum.
+    """Watterson's HF channel: two fading paths of equal power, with Gaussian Doppler spectra.
 
-    `spread_hz` is twice the spectrum's standard deviation. The paths reach the taps through a
-    raised cosine of roll-off 0.25, which adds three taps at each end. With several samples a
-    symbol it is the root of that, as they come before the receiver's filter.
+    Each path is spread over the taps by a raised cosine of roll-off 0.25, which adds three taps at
+    each end. With several samples per symbol the pulse is a root raised cosine, since those samples
+    come before the receiver's filter.
+
+    Args:
+        delay_ms: the delay between the two paths, in milliseconds.
+        spread_hz: the Doppler spread in hertz, which is twice the spectrum's standard deviation.
+        symbol_rate: in symbols per second.
     """
 
     delay_ms: float

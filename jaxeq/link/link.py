@@ -22,14 +22,29 @@ from jaxeq.numerics.tracing import compiled, usual_settings
 
 
 class Link(eqx.Module):
-    """What transmitter and receiver agree on.
+    """What both ends agree on: the code, interleaver, constellation and known symbols.
 
-    Coded bit `interleaver[i]` is sent i-th; without `interleaver`, `seed` draws a random one.
-    Zero bits fill the last symbol.
+    A link describes one frame, and holds no channel. If the coded bits do not fill the last symbol,
+    zero bits are added.
 
     Args:
-        preamble: known symbols in front of the data: how many, or your own.
-        pilots: (D, P) puts P known symbols after every D of the data. P may be your own symbols.
+        code: the channel code, which also sets the frame's length.
+        constellation: "bpsk", "qpsk", "8psk", "4pam", "8pam", "16qam", "64qam" or "256qam", which
+            are Gray labelled with unit mean energy; or your own `Constellation`.
+        interleaver: a permutation of 0 to n − 1, for n coded bits. Coded bit `interleaver[i]` is
+            sent i-th. By default it is random.
+        seed: selects the random interleaver.
+        preamble: known symbols in front of the data: a count, for so many of a maximal-length
+            sequence, or an array of your own.
+        pilots: (D, P) puts P known symbols after every D data symbols. P may also be an array of
+            your own symbols.
+
+    Attributes:
+        code: the channel code.
+        constellation: the `Constellation`, also if it was given by name.
+        interleaver: the permutation in use.
+        symbols: the number of symbols in a frame, the known ones included.
+        rate: information bits per data symbol, with tail, puncturing and padding counted.
     """
 
     code: Code
@@ -81,17 +96,32 @@ class Link(eqx.Module):
 
     @usual_settings
     def noise_var(self, ebn0_db: ArrayLike, taps: ArrayLike | Channel) -> AnyArray:
-        """E|n|² a sample at this Eb/N0, for unit channel energy. Known symbols cost nothing.
+        """Convert Eb/N0 to a noise variance, for a channel of unit energy.
 
-        That energy is of all antennas and samples together, and the noise is that of each.
-        `taps` only tells whether the link is complex (N0) or real (N0/2).
+        The channel's energy is that of all its taps together, over all antennas and all samples of
+        a symbol. The energy of the known symbols is not counted in Eb.
+
+        Args:
+            ebn0_db: Eb/N0 in dB, as a number or an array.
+            taps: the channel. It is read only to see whether it is complex.
+
+        Returns:
+            E|n|², the noise variance of one sample at one antenna. It is N0 if the symbols or the
+            channel are complex, and N0/2 if both are real.
         """
         n0 = mean_energy(self.constellation) / self.rate * 10 ** (-numeric("ebn0_db", ebn0_db) / 10)
         is_complex = taps.is_complex if isinstance(taps, Channel) else jnp.iscomplexobj(taps)
         return n0 if self.is_complex or is_complex else n0 / 2
 
     def transmit(self, bits: ArrayLike) -> Inexact[Array, "symbols *batch"]:
-        """Encode, interleave and map information bits shaped (k, *batch)."""
+        """Encode, interleave and modulate information bits, and insert the known symbols.
+
+        Args:
+            bits: the information bits, 0 or 1, shaped `(k, *batch)`. Further axes are frames.
+
+        Returns:
+            The symbols to send, shaped `(symbols, *batch)`.
+        """
         return self.modulate(self.code.encode(bits))
 
     @compiled
@@ -111,10 +141,19 @@ class Link(eqx.Module):
     def send(
         self, key: PRNGKeyArray, taps: ArrayLike | Channel, noise_var: ArrayLike
     ) -> tuple[Int[Array, " k"], Inexact[Array, "samples *antennas"]]:
-        """One random frame: its information bits and the received samples. `vmap` it for more.
+        """Simulate one frame: draw random bits, and send them through a channel with noise.
 
-        `taps` is (L,), or (symbols + L − 1, L) with a row for each sample, or a `Channel`.
-        `noise_var` is one number, or one for each of its antennas.
+        For several frames, apply `jax.vmap` over the key.
+
+        Args:
+            key: a JAX random key, for the bits and the noise.
+            taps: the L taps of the channel, used unscaled; or `(symbols + L − 1, L)`, with a row
+                for each sample, if they change within the frame; or a `Channel`.
+            noise_var: the noise variance E|n|² of a sample: one number, or one for each antenna.
+
+        Returns:
+            The information bits and the received samples. Plain taps give symbols + L − 1 samples,
+            and a `Channel` with antennas gives a column for each.
         """
         channel = as_channel(taps)
         given, has_antennas, sps = given_taps(channel), channel.has_antennas, channel.sps

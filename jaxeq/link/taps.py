@@ -27,7 +27,15 @@ PRESETS = {
 
 
 def channel_taps(name: str) -> Float[np.ndarray, " taps"]:
-    """The taps of a named channel, scaled to unit energy."""
+    """Look up a channel from the literature by its name.
+
+    Args:
+        name: "proakis_a", "proakis_b", "proakis_c", "zhang2016", "dicode", "duobinary", "pr4",
+            "epr4" or "e2pr4".
+
+    Returns:
+        Its taps, `h[0]` first, scaled to unit energy.
+    """
     return unit_energy(np.array(PRESETS[one_of("channel", name, PRESETS)]))
 
 

@@ -18,13 +18,18 @@ from jaxeq.receiver.demapper import demap
 
 
 class Exchange(NamedTuple):
-    """The result of S4."""
+    """What `s4_decode` returns.
+
+    Attributes:
+        equalizer_llr: the LLRs that the decoder was given, in the code's order.
+        decoded: the decoder's output.
+        prior_llr: the decoder's extrinsic LLRs, scaled and interleaved: the equalizer's next
+            priors.
+    """
 
     equalizer_llr: Float[Array, "n frames"]
-    """What the decoder was given."""
     decoded: Decoded
     prior_llr: Float[Array, "bits time lanes"]
-    """What goes back to the equalizer."""
 
 
 class Resuming(NamedTuple):

@@ -53,32 +53,63 @@ _PLAIN: dict[str, object] = {
 
 
 class Receiver(eqx.Module):
-    """A turbo equalizer for a link. Call it on samples; it works under jit, vmap and grad.
+    """A turbo equalizer: a soft equalizer and a decoder that exchange extrinsic LLRs.
 
-    Damping, EP rule and clip default to values that suit the constellation.
+    Build one for a `Link`, and call it on received samples. It works under `jit`, `vmap` and
+    `grad`.
+
+    Most receivers start from a Gaussian smoother, which is a linear MMSE equalizer with priors.
+    PGA, the partial Gaussian approximation, then treats each symbol and its strongest interferers
+    as discrete: these M symbols are its discrete set. EP, expectation propagation, is a way to turn
+    the decoder's LLRs into the smoother's next Gaussian priors.
 
     Args:
-        name: "bp-ga", "bp-ep", "bp-pga", "bp-ep-pga", "shortened", "ksep", "map" or "awgn";
-            "ffe" or "dfe", also with the lengths of their filters, as in "dfe:16:8"; or an
-            `Equalizer` of your own.
-        rho, pga_size, lags: PGA's discrete set, in one of three ways. By default it is the
-            largest set of up to 3 symbols that fits.
-        temperature: relaxes the threshold `rho`, which gives it a gradient.
-        damping: the weight of the previous Gaussian message.
-        equalizer_scale, decoder_scale: multiply the LLRs into and out of the decoder. Like
-            `damping`, each is a scalar or one value an iteration.
-        inner_iterations: EP rounds between decoder calls, for the receivers that use EP.
-        ep_rule: the remedy for a negative precision: "reflect", "abs", "keep" or "refined".
-        clip: bounds the LLRs into the decoder.
-        csi: "training" estimates the channel once, from the link's known symbols; "turbo" again in
-            every iteration. By default it is "known" if taps are given, and otherwise "turbo".
-        csi_taps: how many taps to estimate; by default as many as the samples' tail shows.
+        link: the code, interleaver, constellation and known symbols that the transmitter used.
+        name: which receiver. "bp-ga" has the smoother alone, "bp-ep" adds EP, "bp-pga" adds PGA,
+            and "bp-ep-pga" both. "shortened" runs a trellis on a shortened channel, and "map" on
+            the whole one. "ksep" is the EP receiver of Santos et al., and "awgn" is for a channel
+            without ISI. "ffe" and "dfe" are MMSE filters, and may be given their lengths in
+            symbols, as in "dfe:16:8". An instance of your own `Equalizer` goes here too.
+        iterations: the number of turbo iterations, each a pass of equalizer and decoder.
+        rho: chooses the discrete set by a threshold in [0, 1). The set has the lags at which the
+            magnitude of the taps' autocorrelation exceeds `rho` times its peak.
+        pga_size: chooses the discrete set by its size M. By default M is 3, or less if the
+            constellation is too large for that. "shortened" has a trellis that spans M symbols.
+        lags: lists the discrete set, as offsets from the symbol, such as (-1, 0, 1). Give at most
+            one of `rho`, `pga_size` and `lags`.
+        temperature: softens the threshold `rho`, so that the output has a gradient in it. It is the
+            scale of logistic noise on the threshold.
+        damping: the weight, in [0, 1), of the previous Gaussian prior in the next; 0 is no damping.
+            One number, or one for each iteration. The default suits the receiver and constellation.
+        equalizer_scale: a factor on the LLRs into the decoder: one, or one for each iteration.
+        decoder_scale: the same for the LLRs out of the decoder.
+        inner_iterations: extra rounds of smoother and EP between two calls of the decoder, for the
+            receivers that use EP.
+        ep_rule: what EP does when it finds a negative variance: "reflect", "abs", "keep" or
+            "refined", which docs/paper.md defines. The default suits the constellation.
+        clip: the largest magnitude of an LLR into the decoder. The default suits the constellation.
+        csi: where the channel state information comes from. "known": you give it with the samples.
+            "training": it is estimated once, from the link's known symbols. "turbo": it is
+            estimated again in every iteration. By default "known" if taps are given, and otherwise
+            "turbo".
+        csi_taps: how many taps to estimate. By default, as many as explain the number of samples: N
+            symbols through L taps give N + L − 1.
         fading: estimate taps that change within a frame.
-        exact_sums: do not round the sums over hypotheses, as `shortened` otherwise does, and PGA
-            on more than four points.
-        smoother: "time" is exact, and takes up to 64 taps. "frequency" gives all symbols of a frame
-            one prior variance, and its time hardly depends on the taps, of which it takes 4096. By
-            default it is "time" up to 64 taps, and "frequency" above.
+        exact_sums: add probabilities exactly. Otherwise "shortened", and PGA on more than four
+            points, use a faster approximation of log(exp(a) + exp(b)).
+        smoother: "time" is exact, and takes up to 64 taps. "frequency" uses FFTs, with one prior
+            variance for a whole frame; it takes up to 4096 taps, and its time hardly depends on
+            their number. By default "time" up to 64 taps, and "frequency" above.
+
+    Attributes:
+        link: the link that it decodes.
+        name: the name of the receiver, or of your equalizer.
+        iterations: the number of turbo iterations.
+        rho: the threshold of the discrete set, or None if the set is not chosen by one.
+        equalizer: the `Equalizer` in use, with any trained arrays.
+        damping: the damping in each iteration.
+        equalizer_scale: the factor into the decoder in each iteration.
+        decoder_scale: the factor out of the decoder in each iteration.
     """
 
     name: str = eqx.field(static=True)
@@ -167,15 +198,22 @@ class Receiver(eqx.Module):
         *,
         trace: bool = False,
     ) -> Reception | Estimated | EstimatedAntennas:
-        """Decode `received`, shaped (symbols + L − 1, *batch).
+        """Equalize and decode one frame or several, without early stopping.
 
-        The last L − 1 samples may be left out, as MATLAB's `filter` does. `taps` is (L,) or
-        (L, *batch); or (samples, L, *batch) if they change. `noise_var` is a scalar or has the
-        batch's shape. Without the two, they are estimated and returned.
+        Give both `taps` and `noise_var`, or neither to have them estimated.
 
-        For antennas, several samples a symbol or coloured noise, `taps` is a `Channel`, whose own
-        taps are None if they are to be estimated. With antennas, the first axis of `noise_var` is
-        theirs.
+        Args:
+            received: the samples, shaped `(link.symbols + L − 1, *batch)` for L taps. Further axes
+                are frames. The last L − 1 samples may be missing, as after MATLAB's `filter`.
+            taps: the channel, used unscaled: `(L,)`; `(L, *batch)` if each frame has its own; or
+                `(samples, L, *batch)` if it changes within a frame. For antennas, oversampling or
+                coloured noise, give a `Channel`, and `Channel(None, …)` to have that estimated.
+            noise_var: the noise variance E|n|² of a sample: a number, or an array of the batch's
+                shape. With antennas, an array's first axis is theirs.
+            trace: also return the LLRs of every iteration.
+
+        Returns:
+            The information bits and their LLRs, with the channel's estimate if one was made.
         """
         channel = Channel(None) if taps is None else as_channel(taps)
         is_given = channel.taps is not None
@@ -217,7 +255,10 @@ class Receiver(eqx.Module):
             )
 
     def loop_on(self, channel: Response, *, estimate: bool = False) -> Loop:
-        """Its parts, checked against a channel. With `estimate`, only the channel's kind counts."""
+        """The receiver's parts, checked against a channel. This is not public.
+
+        With `estimate`, only the channel's kind counts.
+        """
         estimator, length = None, channel.span
         if estimate:
             if (count := self.link.symbols - self.link.data_symbols) <= length:

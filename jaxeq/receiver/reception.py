@@ -11,48 +11,71 @@ from jaxeq.link.response import Response
 
 
 class Trace(NamedTuple):
-    """The LLRs of each iteration. Those of coded bits are in the code's order."""
+    """The LLRs of every iteration, which a receiver returns with `trace=True`.
+
+    Attributes:
+        llr: the information bits' LLRs that the receiver would have returned, had it stopped there.
+        equalizer_llr: the coded bits' extrinsic LLRs into the decoder, in the code's order.
+        decoder_llr: the coded bits' extrinsic LLRs out of the decoder, in the code's order.
+    """
 
     llr: Float[Array, "iterations k *batch"]
-    """What the receiver would have returned, had it stopped there."""
     equalizer_llr: Float[Array, "iterations n *batch"]
-    """Extrinsic, into the decoder."""
     decoder_llr: Float[Array, "iterations n *batch"]
-    """Extrinsic, out of the decoder."""
 
 
 class Reception(NamedTuple):
-    """What a receiver returns."""
+    """What a receiver returns when it is given the channel.
+
+    Attributes:
+        bits: the decided information bits, 0 or 1. A bit whose LLR is NaN is −1; that can come of
+            bad input under `jit`, `vmap` or `grad`, where values cannot be checked.
+        llr: the information bits' posterior LLRs, log P(0)/P(1).
+        trace: the LLRs of every iteration, or None without `trace=True`.
+    """
 
     bits: Int[Array, "k *batch"]
-    """0 or 1, and −1 where traced input made the LLR NaN."""
     llr: Float[Array, "k *batch"]
     trace: Trace | None
 
 
 class Estimated(NamedTuple):
-    """What a receiver returns when it is not given the channel."""
+    """What a receiver returns when it estimates the channel.
+
+    Attributes:
+        bits: the decided information bits, as in `Reception`.
+        llr: their posterior LLRs, log P(0)/P(1).
+        trace: the LLRs of every iteration, or None without `trace=True`.
+        taps: the L estimated taps, shaped `(L, *batch)`, or `(samples, L, *batch)` with `fading`.
+        noise_var: the estimated noise variance. It includes what the error in the taps adds.
+    """
 
     bits: Int[Array, "k *batch"]
     llr: Float[Array, "k *batch"]
     trace: Trace | None
     taps: Inexact[Array, "..."]
-    """(L, *batch), or (samples, L, *batch) with `fading`."""
     noise_var: Float[Array, "*batch"]
-    """With the share of the taps' own error."""
 
 
 class EstimatedAntennas(NamedTuple):
-    """The same with antennas."""
+    """What a receiver returns when it estimates a `Channel` with antennas.
+
+    Attributes:
+        bits: the decided information bits, as in `Reception`.
+        llr: their posterior LLRs, log P(0)/P(1).
+        trace: the LLRs of every iteration, or None without `trace=True`.
+        taps: the estimated taps, shaped `(L, antennas, *batch)`, or
+            `(samples, L, antennas, *batch)` with `fading`.
+        noise_var: the estimated noise variance at each antenna.
+        noise_covariance: E[n nᴴ] for the vector n of the antennas' noise, any interferer included.
+    """
 
     bits: Int[Array, "k *batch"]
     llr: Float[Array, "k *batch"]
     trace: Trace | None
     taps: Inexact[Array, "..."]
-    """(L, antennas, *batch), or (samples, L, antennas, *batch) with `fading`."""
     noise_var: Float[Array, "antennas *batch"]
     noise_covariance: Inexact[Array, "antennas antennas *batch"]
-    """E[n nᴴ], which holds any interferer too."""
 
 
 def with_estimate(

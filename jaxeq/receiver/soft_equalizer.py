@@ -66,23 +66,32 @@ def equalize(
     iterations: int = 1,
     smoother: str | None = None,
 ) -> Float[Array, "bits *batch"]:
-    """The extrinsic LLR, log P(0)/P(1), of each bit that was sent.
+    """Run a soft equalizer without a decoder, to use with a decoder of your own.
 
     Args:
-        received: N + L − 1 samples along the first axis; any further axes are frames.
-        taps: L taps, h[0] first, taken as given. Shaped (L,) or (L, *batch); or
-            (samples, L, *batch) if they change. A `Channel` has antennas, several samples a
-            symbol, or coloured noise.
-        noise_var: E|n|² a sample. With antennas, it may have a first axis for them.
-        prior_llr: the decoder's extrinsic LLRs, in the order sent. They may be infinite.
-        method: "ga" (LMMSE), "pga", "shortened", "map", "ffe", "dfe" or an `Equalizer`.
-        rho, pga_size: PGA's discrete set; by default the largest of up to 3 symbols that fits.
-        tail: False if `received` has N samples, the last L − 1 cut off as by MATLAB's `filter`.
-        iterations: passes of the equalizer. The first takes the Gaussian priors straight from
+        received: the N + L − 1 samples of N symbols through L taps, along the first axis. Further
+            axes are frames.
+        taps: the channel, `h[0]` first, used unscaled: `(L,)`; `(L, *batch)` if each frame has its
+            own; or `(samples, L, *batch)` if it changes within a frame. For antennas, oversampling
+            or coloured noise, give a `Channel`.
+        noise_var: the noise variance E|n|² of a sample. With antennas, it may have a first axis for
+            them.
+        prior_llr: your decoder's extrinsic LLRs, in the order in which the bits were sent. They may
+            be infinite. By default they are 0.
+        method: "ga" (linear MMSE); "pga", "shortened", "map", "ffe" or "dfe", which `Receiver`
+            describes; or an instance of your own `Equalizer`.
+        rho: chooses PGA's discrete set by a threshold, as for `Receiver`.
+        pga_size: chooses that set by its size instead; by default 3, or the most that fits.
+        constellation: a name, as for `Link`, or a `Constellation`.
+        tail: False if `received` has only N samples, as after MATLAB's `filter`.
+        iterations: passes of the equalizer. The first takes its Gaussian priors straight from
             `prior_llr`, and each later one refines them by expectation propagation. On a severe
-            channel, one pass with weak priors makes tens of times the errors of "map", even with
+            channel with weak priors, one pass makes tens of times the errors of "map", even with
             "shortened": give that 10 to 20 if no decoder iterates with it. "map" is exact in one.
         smoother: "time" or "frequency", as for `Receiver`.
+
+    Returns:
+        The extrinsic LLR, log P(0)/P(1), of each bit, in the order in which they were sent.
     """
     iterations = whole("iterations", iterations, 1, limits.ITERATIONS)
     smoother = None if smoother is None else one_of("smoother", smoother, SMOOTHERS)

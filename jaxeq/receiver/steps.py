@@ -1,7 +1,8 @@
-"""The paper's schedule, S1 to S5, as pure functions.
+"""The steps S1 to S5 of Zhang et al. (2016), as pure functions.
 
-S2 to S5 make one iteration. Arrays end in (time, lanes), even for one frame. A lane is a frame,
-or one PAM rail of it when square QAM meets real taps.
+`observe` and S1 run once, and S2 to S5 make one turbo iteration. The last two axes of an array are
+(time, lanes), even for one frame. A lane is a frame, or, for square QAM on real taps, the I or the
+Q part of a frame.
 """
 
 import jax.numpy as jnp
@@ -40,7 +41,23 @@ def observe(
     pga_size: int | None = None,
     tail: bool = True,
 ) -> Observation:
-    """What every step is given: the matched filter's output and the discrete set."""
+    """Prepare samples for the steps: run the matched filter, and choose PGA's discrete set.
+
+    The last two axes of the steps' arrays are (time, lanes), even for one frame. A lane is a frame,
+    or, for square QAM on real taps, the I or the Q part of a frame.
+
+    Args:
+        received: the N + L − 1 samples of N symbols through L taps. Further axes are frames.
+        taps: the channel, as for `equalize`.
+        noise_var: the noise variance E|n|² of a sample.
+        constellation: a name, as for `Link`, or a `Constellation`.
+        rho: chooses the discrete set by a threshold, as for `Receiver`.
+        pga_size: chooses that set by its size instead; by default 3, or the most that fits.
+        tail: False if `received` has only N samples, as after MATLAB's `filter`.
+
+    Returns:
+        The first argument of every step.
+    """
     samples, _ = checked_samples(received, taps, noise_var)
     constellation = as_constellation(constellation)
     equalizer = fitted(PGA(lag_rule(rho, pga_size)), constellation, samples.channel)
@@ -50,14 +67,30 @@ def observe(
 
 @usual_settings
 def s1_initialize(observed: Observation) -> tuple[Float[Array, "bits time lanes"], Gaussian]:
-    """S1: flat discrete messages, and Gaussians with the alphabet's mean and variance."""
+    """S1: the priors of the first iteration, in which all symbols are equally likely.
+
+    Args:
+        observed: the result of `observe`.
+
+    Returns:
+        `prior_llr`, which is 0 for every bit, and the Gaussian `prior`, which has the
+        constellation's mean and variance.
+    """
     prior_llr = jnp.zeros((observed.alphabet.bits_per_symbol, *observed.shape))
     return prior_llr, s5_direct(observed, prior_llr)
 
 
 @usual_settings
 def s2_smooth(observed: Observation, prior: Gaussian) -> Belief:
-    """S2: the Gaussian belief of the symbols, by a forward and a backward recursion."""
+    """S2: the linear MMSE estimate of the symbols, given Gaussian priors.
+
+    Args:
+        observed: the result of `observe`.
+        prior: each symbol's prior mean and variance, from S1 or S5.
+
+    Returns:
+        The symbols' Gaussian posterior, with the covariances that S3 needs.
+    """
     return observed.smoother.smooth(prior, observed.sets.distances, observed.sets.spans)
 
 
@@ -65,7 +98,18 @@ def s2_smooth(observed: Observation, prior: Gaussian) -> Belief:
 def s3_output(
     observed: Observation, belief: Belief, prior_llr: Float[Array, "bits time lanes"]
 ) -> Float[Array, "points time lanes"]:
-    """S3: the log of each symbol's message to the demapper; PGA, or Gaussian for a set of one."""
+    """S3: the equalizer's output, by the partial Gaussian approximation (PGA).
+
+    With a discrete set of one symbol, it is the smoother's Gaussian output.
+
+    Args:
+        observed: the result of `observe`.
+        belief: the result of S2.
+        prior_llr: each bit's prior LLR, from S1 or S4.
+
+    Returns:
+        The extrinsic log-likelihood of each constellation point, for each symbol.
+    """
     log_prior = symbol_prior(prior_llr, observed.alphabet)
     return pga(belief, log_prior, observed.alphabet, observed.sets)
 
@@ -81,14 +125,35 @@ def s4_decode(
     decoder_scale: float | AnyArray = 1.0,
     clip: float | None = None,
 ) -> Exchange:
-    """S4: demap, deinterleave, decode, and interleave the decoder's extrinsic LLRs."""
+    """S4: demap, deinterleave, decode, and interleave the decoder's extrinsic LLRs.
+
+    Args:
+        observed: the result of `observe`.
+        message: the result of S3.
+        prior_llr: the prior LLRs that S3 was given.
+        link: supplies the code and the interleaver.
+        equalizer_scale: a factor on the LLRs into the decoder.
+        decoder_scale: a factor on the LLRs out of the decoder.
+        clip: the largest magnitude of an LLR into the decoder.
+
+    Returns:
+        The decoder's input, its output, and the next `prior_llr`.
+    """
     routes, scales = routes_of(observed, link), (equalizer_scale, decoder_scale)
     return through_decoder(observed, routes, message, prior_llr, link, scales, clip)[0]
 
 
 @usual_settings
 def s5_direct(observed: Observation, prior_llr: Float[Array, "bits time lanes"]) -> Gaussian:
-    """S5 of BP-GA and BP-PGA: match the moments of the decoder's messages."""
+    """S5 of BP-GA and BP-PGA: Gaussian priors straight from the decoder's LLRs.
+
+    Args:
+        observed: the result of `observe`.
+        prior_llr: each bit's prior LLR, from S4.
+
+    Returns:
+        The next `prior`: each symbol's mean and variance under those LLRs.
+    """
     return direct(symbol_prior(prior_llr, observed.alphabet), observed.alphabet, observed.tied)
 
 
@@ -102,10 +167,23 @@ def s5_ep(
     rule: str = "reflect",
     message: Float[Array, "points time lanes"] | None = None,
 ) -> Gaussian:
-    """S5 of BP-EP and BP-EP-PGA: match the moments of the belief, then divide by the cavity.
+    """S5 of BP-EP and BP-EP-PGA: Gaussian priors by expectation propagation (EP).
 
-    The belief is the decoder's message times the cavity; under the rule "refined", times S3's
-    `message`, which is sharper. Where the two contradict each other, the decoder is believed.
+    The decoder's prior of a symbol is multiplied by the cavity, which is the smoother's extrinsic
+    message. The Gaussian with that product's mean and variance is then divided by the cavity. Where
+    decoder and equalizer contradict each other, the decoder is believed.
+
+    Args:
+        observed: the result of `observe`.
+        prior_llr: each bit's prior LLR, from S4.
+        belief: the result of S2.
+        previous: the `prior` that S2 was given.
+        rule: what to do where the division gives a negative variance, as `ep_rule` of `Receiver`.
+        message: the result of S3. Under the rule "refined" it takes the cavity's place in the
+            product, as it is sharper. The other rules ignore it.
+
+    Returns:
+        The next `prior`, without damping.
     """
     if one_of("ep_rule", rule, EP_RULES) != "refined" or message is None:
         message = restrict(belief.extrinsic, observed.alphabet)

@@ -47,11 +47,15 @@ Rows = list[Row]
 
 
 class Results(dict[str, np.ndarray]):
-    """The columns of results.csv by name, one element a point. What was not measured is NaN.
+    """A sweep's results: a dict from each column of results.csv to an array.
+
+    Each array has one element for each point, that is, for each curve at each Eb/N0. What was not
+    measured is NaN. docs/sweeps.md lists the columns.
 
     Attributes:
-        by_iteration: the columns of iterations.csv.
-        experiment: the settings that the folder records.
+        by_iteration (dict[str, np.ndarray]): the columns of iterations.csv, which has the BER after
+            each iteration.
+        experiment (dict[str, Any]): the settings that the folder records.
     """
 
     def __init__(self, points: Rows, by_iteration: Rows, experiment: dict[str, Any]) -> None:
@@ -60,7 +64,11 @@ class Results(dict[str, np.ndarray]):
         self.experiment = experiment
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A DataFrame with one row a point. It needs pandas."""
+        """Convert the results for pandas, which must be installed.
+
+        Returns:
+            A table with a row for each point, and the settings in its `attrs`.
+        """
         import pandas
 
         frame = pandas.DataFrame(self)
@@ -68,7 +76,11 @@ class Results(dict[str, np.ndarray]):
         return frame
 
     def to_xarray(self) -> "xarray.Dataset":
-        """A Dataset over channel, modulation, curve and ebn0_db. It needs xarray."""
+        """Convert the results for xarray, which must be installed.
+
+        Returns:
+            A dataset with the dimensions channel, modulation, curve and ebn0_db.
+        """
         dataset = self.to_pandas().set_index([*CURVE, "ebn0_db"]).to_xarray()
         return dataset.assign_attrs(self.experiment)
 

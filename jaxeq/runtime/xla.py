@@ -26,10 +26,15 @@ _CPU_OPTIONS = {
 
 
 def configure(*, cpu_devices: int | None = None, cache: bool = True) -> None:
-    """Set JAX up for speed. Call it before the first JAX computation; your own settings stay.
+    """Set XLA's flags for speed. Call it before the first JAX computation.
 
-    It makes XLA compile each scan on a CPU as one kernel, shows `cpu_devices` CPU devices to JAX
-    so that a sweep can run on each, and keeps compiled programs on disk if `cache` is set.
+    The flags make XLA compile each scan on a CPU as one kernel. Flags that you have set yourself
+    stay as they are. Once JAX has started, it is too late to set any, and this function warns.
+
+    Args:
+        cpu_devices: how many CPU devices JAX should see. A sweep runs a worker on each, so give the
+            number of cores to use.
+        cache: keep compiled programs on disk, so that later processes need not compile them again.
     """
     flags = before = _xla_flags()
     options = ",".join(f"{key}={value}" for key, value in _CPU_OPTIONS.items() if key not in flags)

@@ -48,11 +48,23 @@ def run_sweep(
     client: "distributed.Client | None" = None,
     progress: bool = False,
 ) -> Results:
-    """Simulate an experiment. With `out`, work is kept there as it completes, and is resumed.
+    """Simulate an experiment's error rates.
 
-    It runs on each local device, or on `workers` threads, or on a Dask `client`; the counts are the
-    same. `batch` is the number of frames that a worker decodes at once. `progress` shows a live
-    table, and keeps the figure in `out` up to date.
+    The counts do not depend on the number of workers, or on whether Dask runs them.
+
+    Args:
+        experiment: what to simulate.
+        out: a folder in which work is saved as it completes. A later call on the same folder
+            resumes or extends the sweep. By default nothing is written.
+        workers: the number of worker threads; by default one for each of JAX's local devices. To
+            use several CPU cores, call `configure(cpu_devices=N)` first.
+        batch: the number of frames that a worker decodes at once; by default it suits the device
+            and the link.
+        client: a Dask client, to run on its cluster instead.
+        progress: show a live table, and keep the figure in `out` up to date.
+
+    Returns:
+        The counts and error rates of every point.
     """
     grid = Grid(experiment)
     curves, folder = grid.curves(grid.experiment.receivers), None if out is None else Path(out)

@@ -14,27 +14,42 @@ from jaxeq.numerics.arrays import components, copies, dot, floating
 
 
 class Gaussian(NamedTuple):
-    """A proper Gaussian message for each symbol."""
+    """A Gaussian distribution for each symbol, circularly symmetric if the symbol is complex.
+
+    Attributes:
+        mean: each symbol's mean.
+        variance: each symbol's variance in one real dimension.
+    """
 
     mean: Inexact[Array, "time lanes"]
     variance: Float[Array, "time lanes"]
 
 
 class Potential(NamedTuple):
-    """The message exp(Re(x̄ shift) − precision |x|²/2), which may be flat."""
+    """A Gaussian message `exp(Re(conj(x) shift) − precision |x|²/2)` about each symbol x.
+
+    Attributes:
+        shift: the mean times the precision.
+        precision: the inverse of the variance in one real dimension. 0 means no information.
+    """
 
     shift: Inexact[Array, "time lanes"]
     precision: Float[Array, "time lanes"]
 
 
 class Belief(NamedTuple):
-    """The Gaussian posterior of the symbols."""
+    """The output of the Gaussian smoother, which is a linear MMSE equalizer with priors.
+
+    Attributes:
+        extrinsic: each symbol's posterior without its own prior. EP calls this the cavity.
+        posterior: each symbol's posterior mean and variance.
+        covariance: the posterior covariance of symbols t and t + d, for each distance d that the
+            equalizer asked for. It is 0 past the frame's end.
+    """
 
     extrinsic: Potential
-    """Each symbol's posterior without its own prior: the cavity of EP."""
     posterior: Gaussian
     covariance: Inexact[Array, "time distances lanes"]
-    """Cov(x[t], x[t + d]) for each distance d that was asked for; 0 past the frame's end."""
 
 
 def product_of(potential: Potential, prior: Gaussian) -> Gaussian:

@@ -39,12 +39,16 @@ FEWEST_FRAMES = CPU_LANES // 2  # for each core: fewer would take no less time
 
 
 class Tuning(NamedTuple):
-    """The result of `tune_receiver`."""
+    """What `tune_receiver` returns.
+
+    Attributes:
+        receiver: the tuned receiver. Its `rho`, if it has one, is a hard threshold.
+        history: arrays with a row for each step: the "loss" and "ber" on that step's frames, and
+            the value of each learned parameter, under its name.
+    """
 
     receiver: Receiver
-    """Tuned, and with a hard threshold."""
     history: dict[str, np.ndarray]
-    """At each step: "loss" and "ber" on its training frames, and each parameter that is learned."""
 
 
 @usual_settings
@@ -62,16 +66,28 @@ def tune_receiver(
     seed: int = 0,
     progress: bool = False,
 ) -> Tuning:
-    """Learn a receiver's parameters from new random frames at each step.
+    """Tune a receiver's parameters by gradient descent, on new random frames at each step.
+
+    The loss is the cross-entropy of the information bits, with iteration t weighted by t².
 
     Args:
-        channel: taps, taken as given, a fading model, or a `Channel`.
-        ebn0_db: a value, or several that the frames take in turn.
-        optimizer: an optax optimiser that needs only gradients, the loss, or a line search; by
-            default Adam with a decaying rate.
-        learn: some of "damping", "equalizer_scale", "decoder_scale", "rho" and "equalizer" (the
-            arrays of your own); by default all that the receiver has.
-        complexity_weight: the price of one PGA hypothesis, in bits of cross-entropy.
+        receiver: the receiver to start from. It is not changed.
+        channel: taps, which are used unscaled; a fading model; or a `Channel`.
+        ebn0_db: the Eb/N0 to train at, in dB; or several, which the frames take in turn.
+        optimizer: an optax optimiser that needs only gradients, the loss, or a line search. By
+            default it is Adam, with a clipped gradient and a learning rate that decays from 0.03.
+        steps: the number of the optimiser's steps.
+        frames: the number of frames in each step.
+        learn: some of "damping", "equalizer_scale", "decoder_scale", "rho" and "equalizer", which
+            stands for the arrays of your own `Equalizer`. By default, all that the receiver has.
+        complexity_weight: what the loss adds for each combination of symbols that PGA sums over, in
+            bits. It keeps a learned `rho` from choosing a needlessly large set.
+        csi_error: the energy of a random error in the receiver's taps, relative to the channel's.
+        seed: selects the frames.
+        progress: show a progress bar.
+
+    Returns:
+        The tuned receiver, and the history of the training.
     """
     steps = whole("steps", steps, 1, 10**6)
     frames = whole("frames", frames, 1, limits.TRAINING_FRAMES)
