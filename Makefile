@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: run test test-all lint notebooks bench
+.PHONY: run test test-all lint docs notebooks bench
 
 run: $(VENV)/.run
 	$(BIN)/jaxeq sweep --channels proakis_c $(ARGS)
@@ -19,6 +19,11 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual as a site, in build/site. Any warning fails it.
+docs: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 \
+		mkdocs build --config-file docs/site/mkdocs.yml $(ARGS)
 
 # Rewrites the notebooks' outputs.
 notebooks: $(VENV)/.dev
