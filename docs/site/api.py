@@ -59,7 +59,8 @@ def _pages() -> dict[str, str]:
     _, *parts = re.split(r"^## (.*)", (ROOT / "docs/reference.md").read_text("utf-8"), flags=re.M)
     for title, section in zip(parts[::2], parts[1::2]):
         first_column = " ".join(re.findall(r"^\| (`.*?) \|", section, re.MULTILINE))
-        entries, types = [], []
+        entries: list[str] = []
+        types: list[griffe.Class] = []
         for name in re.findall(r"`(\w+)", first_column):
             for label in public.keys() & {f"jaxeq.{name}", f"jaxeq.steps.{name}"}:
                 entries.append(_entry(public[label], label, level=2))

@@ -10,6 +10,10 @@ from jaxeq.experiment.settings import Experiment
 
 
 class Docstrings(griffe.Extension):
+    def on_module_instance(self, *, mod: griffe.Module, **_: Any) -> None:
+        """Under this import Griffe leaves strings alone. It would parse the shape "k *batch"."""
+        mod.set_member("annotations", griffe.Alias("annotations", "__future__.annotations"))
+
     def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
         """Experiment's arguments are described on import, and its fields are made by a helper."""
         experiment = pkg["experiment.settings.Experiment"]

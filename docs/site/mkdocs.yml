@@ -68,7 +68,7 @@ markdown_extensions:
 hooks: [api.py, pages.py]
 plugins:
   - search:
-      separator: '[\s\-_.,:;=()\[\]"`/]+'
+      separator: '[\s\-.,:;=()\[\]"`/]+'
   - mkdocstrings:
       handlers:
         python:
