@@ -12,7 +12,14 @@ from jaxeq.recordings.blocks import CONTEXT, DecodedBlock, receive_block
 from jaxeq.recordings.causes import why_failed
 from jaxeq.recordings.characters import StartStop
 from jaxeq.recordings.figure import View
-from jaxeq.recordings.gaps import end_marks, find_drop, find_early_end, periods_missed
+from jaxeq.recordings.gaps import (
+    Drop,
+    end_marks,
+    find_drop,
+    find_early_end,
+    periods_missed,
+    with_whole_periods,
+)
 from jaxeq.recordings.logbook import Logbook, offset_in_file
 from jaxeq.recordings.modes import MARKED, Placed
 from jaxeq.recordings.search import Hit
@@ -23,7 +30,7 @@ _LONGEST_FADE = 3000  # symbols without a sign of the signal, after which it is 
 LOOK_BACK = 8000  # symbols before a hit on pilots, in which whole blocks are looked for
 _MOST_DROPS = 4  # in one block
 _PLAIN = 0.02  # a share of ones, or of zeros, under which a block fits other interleavers too
-_QUIETER = 0.8  # a block's noise with a drop, relative to that without, if the drop is real
+_QUIETER = 0.5  # a block's noise with a drop, relative to that without, if the drop is real
 
 
 class _Trial(NamedTuple):
@@ -106,7 +113,7 @@ class Burst:
             if not known.paths.any():
                 known.advance(min(first + len(self.waveform.air.sync), stop))
             drop = find_drop(known, self.sync.measured_until, end) if is_sure else None
-            self.sync = self.sync.with_gap(drop.gap) if drop and drop.is_clear else self.sync
+            self.sync = _across(self.sync, drop) if drop and drop.is_clear else self.sync
             is_there |= self.sync.advance(end)
         return is_there
 
@@ -161,13 +168,10 @@ class Burst:
             drop = find_drop(before, start - CONTEXT, stop)
             if not (drop and drop.is_clear):
                 break
-            before, drop = before.with_gap(drop.gap), None
+            before, drop = _across(before, drop), None
         trial = self._tried(before, stop)
-        # The next block shows a drop near this one's end better, if there is one.
-        if drop and not (
-            self._is_coded and trial.has_decoded and drop.gap.first > stop - CONTEXT / 2
-        ):
-            moved = self._tried(before.with_gap(drop.gap), stop)
+        if drop and not trial.has_decoded:
+            moved = self._tried(_across(before, drop), stop)
             trial = moved if _is_better(moved, trial) else trial
         if trial.sync.time(stop - 4) > tape.duration:
             return None
@@ -257,10 +261,12 @@ class Burst:
         )
 
 
+def _across(sync: Synchronizer, drop: Drop) -> Synchronizer:
+    return sync.with_gap(with_whole_periods(sync, drop.gap))
+
+
 def _is_better(moved: _Trial, unmoved: _Trial) -> bool:
-    """Whether a block is better explained with a drop than without."""
+    """Whether a block that has failed is better explained with a drop."""
     if moved.block is None or unmoved.block is None:
         return unmoved.block is None
-    if moved.has_decoded != unmoved.has_decoded:
-        return moved.has_decoded
-    return moved.block.noise < _QUIETER * unmoved.block.noise
+    return moved.has_decoded or moved.block.noise < _QUIETER * unmoved.block.noise

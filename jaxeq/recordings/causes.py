@@ -18,7 +18,7 @@ _MARGIN_DB = 3.0  # above that SNR, in which echoes can still make noise the cau
 _CLIPPED = 0.02  # the share of samples at the largest level
 _DISTORTED = 8.0  # the noise within a burst, relative to the power before it
 _PIECES, _BINS = 128, 128  # of a file's spectrum, and in a symbol rate
-_STANDS_OUT = 2.0  # a signal's density, relative to the noise's
+_STANDS_OUT, _FAINT = 2.0, 6.0  # a signal's density, relative to the noise's
 
 
 def why_failed(sync: Synchronizer, logbook: Logbook, contents: Contents, is_complete: bool) -> str:
@@ -113,6 +113,11 @@ def why_nothing(tape: Tape, families: list[Family], since_s: float) -> str:
         return (
             "its spectrum is flat, so it holds only noise, or a signal that is too weak or that "
             "fills the whole band: check the dial, the sample rate and the waveform"
+        )
+    if smooth.max() < _FAINT * np.quantile(smooth, 0.1):
+        return (
+            f"something near {hertz[smooth.argmax()]:.0f} Hz stands a little above the noise: it "
+            "may be too weak, or have faded during its preamble"
         )
     runs, _ = scipy.ndimage.label(scipy.ndimage.binary_closing(is_signal, np.ones(4 * width)))
     low, high = hertz[(runs == runs[smooth.argmax()]) & is_signal][[0, -1]]

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 import scipy.signal
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxeq.recordings.band import OVERSAMPLING
@@ -19,7 +19,7 @@ _GROUP, _GROUP_PILOTS = 96, 28  # the fewest symbols and pilots in one correlati
 _SIDE, _SPAN = 3, 10  # groups on each side of a jump: that must show it, and that are looked at
 _STRONG = 0.25  # the share of the power that the paths must explain there
 _CONTRAST = 0.2  # by which the fits must change places, relative to that share
-_CLEAR = 6.0  # that change, in deviations of the fits, from which fading cannot have made it
+_SUDDEN = 2.5  # the channel's change at a drop, relative to that from group to group
 _ALIAS = 0.8  # of the best shift's fit, from which another shift may be the true one
 _STEP, _STEP_RATIO = 96, 2.5  # symbols, and the fall of their power, that mark a signal's end
 
@@ -54,13 +54,47 @@ def find_drop(sync: Synchronizer, start: int, stop: int) -> Drop | None:
     was, now = lead[before].mean(), lead[at : at + _SIDE].mean()
     if own < _STRONG or not was < 0 < now or now - was < _CONTRAST * own:
         return None
-
     shift = shifts[column] + _vertex(after[max(column - 1, 0) : column + 2]) / OVERSAMPLING
     gap = _located(sync, first + at * group, group, shift)
-    if missed := periods_missed(sync.with_gap(gap), math.ceil(gap.stop)):
-        missed -= link.symbols * (shift + missed > link.symbols - REACH)
-        gap = gap._replace(stop=max(gap.stop + missed, gap.first + 1), shift=shift + missed)
-    return Drop(gap, _is_step(lead, np.maximum(moved, unmoved) > _STRONG, at))
+    return Drop(gap, _is_sudden(sync, gap, group))
+
+
+def with_whole_periods(sync: Synchronizer, gap: Gap) -> Gap:
+    """A drop's gap, made longer by the periods of the pilots that the next block's end shows."""
+    missed, size = (
+        periods_missed(sync.with_gap(gap), math.ceil(gap.stop)),
+        sync.waveform.block.symbols,
+    )
+    if missed and gap.shift + missed > size - REACH:
+        missed -= size
+    return gap._replace(stop=max(gap.stop + missed, gap.first + 1), shift=gap.shift + missed)
+
+
+def _is_sudden(sync: Synchronizer, gap: Gap, group: int) -> bool:
+    """Whether the timing jumps at one place, where the channel changes more than it does nearby.
+
+    Two paths that fade in turn also move the best timing, but their gains change smoothly.
+    """
+    if gap.stop - gap.first - abs(gap.shift) > 1.25 * group:
+        return False
+    middle = round((gap.first + gap.stop - gap.shift) / 2)
+    products, energy = _despread(sync, middle - _SIDE * group, 2 * _SIDE * group, 0)
+    sums = products.reshape(2 * _SIDE, group, -1).sum(1)
+    channels = sums / (energy.reshape(2 * _SIDE, group, 1).sum(1) + 1e-300)
+    changes = (abs(np.diff(channels, axis=0)) ** 2).sum(1)
+    return bool(changes[_SIDE - 1] > _SUDDEN * np.delete(changes, _SIDE - 1).mean())
+
+
+def _despread(
+    sync: Synchronizer, first: int, count: int, early: float
+) -> tuple[Complex[np.ndarray, "count paths"], Float[np.ndarray, " count"]]:
+    """Each known symbol's view of the paths if it comes so early, and its energy."""
+    samples = sync.samples(
+        first - early - REACH, OVERSAMPLING * count + len(LAGS), 1 / OVERSAMPLING
+    )
+    places = OVERSAMPLING * np.arange(count)[:, None] + np.flatnonzero(sync.paths)
+    known = sync.waveform.pattern(first, count)[0]
+    return (known.conj()[:, None, None] * samples[places]).reshape(count, -1), abs(known) ** 2
 
 
 def _likeliest_alias(sync: Synchronizer, shifts: np.ndarray, fit: np.ndarray) -> int:
@@ -75,19 +109,6 @@ def _likeliest_alias(sync: Synchronizer, shifts: np.ndarray, fit: np.ndarray) ->
         earliest = max(stop - _LONGEST_DROP, mode.block_start(0))
         expected = stop - (find_early_end(sync, earliest, stop + REACH) or stop)
     return int(np.where(is_alias, abs(shifts - expected), np.inf).argmin())
-
-
-def _is_step(values: np.ndarray, counts: np.ndarray, at: int) -> bool:
-    """Whether those values that count are level on each side of `at`, against their step."""
-    index = np.arange(len(values))
-    sides = [
-        values[counts & (low <= index) & (index < high)]
-        for low, high in ((at - _SPAN, at - 1), (at + 1, at + _SPAN))
-    ]
-    if min(map(len, sides)) < 2:
-        return False
-    deviations = np.concatenate([side - side.mean() for side in sides])
-    return bool(sides[1].mean() - sides[0].mean() > _CLEAR * np.sqrt(np.mean(deviations**2)))
 
 
 def _vertex(values: np.ndarray) -> float:
@@ -124,19 +145,13 @@ def _fits(
 def _located(sync: Synchronizer, near: int, group: int, shift: float) -> Gap:
     """The gap from the last known symbol at the old timing to the first one at the new."""
     whole, first, count = round(shift), near - 2 * group, 4 * group
-    lags = LAGS[sync.paths > 0]
 
     def side(symbol: int, early: float, sure: slice) -> tuple[np.ndarray, np.ndarray]:
         """The channel where this timing surely holds, and how well each symbol agrees with it."""
-        samples = sync.samples(symbol - early - REACH, OVERSAMPLING * count + len(LAGS), 0.25)
-        places = OVERSAMPLING * np.arange(count)[:, None] + (OVERSAMPLING * (lags + REACH)).astype(
-            int
-        )
-        known = sync.waveform.pattern(symbol, count)[0]
-        products = (known.conj()[:, None, None] * samples[places]).reshape(count, -1)
-        channel = products[sure].sum(0) / ((abs(known[sure]) ** 2).sum() + 1e-300)
+        products, energy = _despread(sync, symbol, count, early)
+        channel = products[sure].sum(0) / (energy[sure].sum() + 1e-300)
         agreement = (products @ channel.conj()).real / (np.vdot(channel, channel).real + 1e-300)
-        return channel, agreement - 0.5 * abs(known) ** 2
+        return channel, agreement - energy / 2
 
     old_channel, old = side(first, 0, slice(0, 3 * group // 2))
     new_channel, new = side(first + whole, shift, slice(5 * group // 2, None))

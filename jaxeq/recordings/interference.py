@@ -13,7 +13,7 @@ CONTEXT = 1024  # symbols on each side that a sample's cleaning depends on
 
 _MOST_TONES = 10  # a tone that drifts or fades takes several
 # Probes and idle data are periodic, so a signal has spectral lines of its own, many and alike.
-_RIVAL_LINE, _STANDS_OUT = 20, 8.0  # a tone is so many times as strong as the line of this rank
+_RIVAL_LINE, _STANDS_OUT = 12, 8.0  # a tone is so many times as strong as the line of this rank
 _STEADY = 4  # spectra. A burst's lead-in of plain carrier shows in three at most
 _FAINTEST_TONE = 0.005  # of the power. Removing one also takes about 0.001 of the signal
 
