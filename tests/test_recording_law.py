@@ -7,8 +7,8 @@ from helpers import DATA
 from signals import sampled, symbols_of
 
 from jaxeq import decode_recording
-from jaxeq.recordings.names import MODES
 
+MODES = ("mil110a-2400-short", "mil110a-2400-long", "mil110a-1200-zero", "mil110a-300-short")
 USUAL_RATES = (
     7200,
     8000,
@@ -56,7 +56,7 @@ def test_the_file_does_not_matter(fast_if_long, tmp_path, mode, seed, files):
         peak = max(abs(samples.real).max(), abs(samples.imag).max())
         path = write(tmp_path / name, 0.99 * level / peak * samples, rate)
 
-        (found,) = decode_recording(path, "mil110a", rate=rate)
+        (found,) = decode_recording(path, rate=rate)
         case = f"{name} at {rate} Hz and {level:.1e}, {carrier} Hz, {'I/Q' if is_iq else 'mono'}"
         assert (found.payload, found.mode) == (payload, mode), case
         assert found.carrier_offset_hz == pytest.approx(offset, abs=0.5), case

@@ -1,53 +1,18 @@
 """Recordings that jaxeq makes itself, in the forms and conditions in which people have them."""
 
 import json
-import re
-import zlib
 
 import numpy as np
 import pytest
 import soundfile
 from containers import as_sigmf
-from helpers import DATA, run
-from signals import sampled, symbols_of
+from helpers import DATA, long, run
+from signals import FOX, MODE, made, sampled, saved, squitter, symbols_of
 
-from jaxeq import InputError, Watterson, decode_recording, encode_recording
-from jaxeq.recordings.description import waveforms_of
+from jaxeq import InputError, Watterson, decode_recording
 
-MODE = "mil110a-2400-short"
 PAYLOAD = np.random.default_rng(0).bytes(400)  # three blocks
-FOX = b"THE QUICK BROWN FOX JUMPS OVER THE LAZY DOG 1234567890"
 BURST = DATA / "version1" / "burst.toml"
-
-
-def made(tmp_path, payload=PAYLOAD, waveform=MODE, **options):
-    path = tmp_path / "made.wav"
-    encode_recording(payload, waveform, path, overwrite=True, **{"rate": 8000} | options)
-    return path
-
-
-def saved(tmp_path, samples, rate=8000):
-    soundfile.write(tmp_path / "saved.wav", samples, rate)
-    return tmp_path / "saved.wav"
-
-
-@pytest.mark.parametrize(
-    ("mode", "count", "checksum"),
-    [
-        ("2400-short", 2880, 2167546279),
-        ("2400-long", 23040, 3964835693),
-        ("1200-short", 2880, 3480885792),
-        ("1200-long", 23040, 1832341268),
-        ("600-short", 4320, 905234914),
-        ("600-long", 23040, 1308930023),
-    ],
-)
-def test_the_symbols_are_those_of_another_modem(mode, count, checksum):
-    """The checksums are of phases that a linear equalizer read from its recordings."""
-    (waveform,), _ = waveforms_of(f"mil110a-{mode}")
-    (blocks,) = waveform.framing.bursts(FOX, waveform.block.code.k)
-    phases = (np.round(np.angle(waveform.symbols(blocks)) * 4 / np.pi) % 8).astype(np.uint8)
-    assert (len(phases), zlib.crc32(phases.tobytes())) == (count, checksum)
 
 
 def test_a_burst_is_found_and_measured_without_any_help(tmp_path):
@@ -61,11 +26,74 @@ def test_a_burst_is_found_and_measured_without_any_help(tmp_path):
     assert all(block.converged for block in found.blocks)
 
 
+def modes_to_try():
+    """Each mode compiles its own receiver. These have every rate, interleaver and slot once."""
+    mil110a = ("2400-zero", "1200-zero", "600-long", "300-short", "150-zero", "4800")
+    hfdl = ("600-double", "1200-single", "1800-single")
+    return [*(f"mil110a-{mode}" for mode in mil110a), *(f"hfdl-{mode}" for mode in hfdl)]
+
+
+@pytest.mark.parametrize("mode", ["hfdl-300-single", *map(long, modes_to_try())])
+def test_the_mode_is_read_from_the_signal(tmp_path, mode):
+    sent = squitter() if mode.startswith("hfdl") else 2 * FOX
+    (found,) = decode_recording(made(tmp_path, sent, mode, snr_db=25, offset_hz=20, lead_s=0.5))
+    assert (found.mode, found.good, found.complete, found.conditions) == (mode, True, True, [])
+    assert found.payload.rstrip(b"\0") == sent
+
+
+def test_a_burst_that_fails_its_checksum_is_not_good_however_sure_its_bits(tmp_path):
+    sent = squitter()[:-1] + b"?"
+    with pytest.warns(UserWarning, match="no HFDL packets"):
+        path = made(tmp_path, sent, "hfdl-300-single", snr_db=25)
+    out, err = run("decode", path, "--waveform", "hfdl", "--out", "d", cwd=tmp_path, status=1)
+    assert "0 of 1 checksums passed" in out and "the bits are sure" in err
+    (entry,) = json.loads((tmp_path / "d/report.json").read_text())["transmissions"]
+    assert entry["checksums"] == [{"first_byte": 0, "bytes": 64, "passed": False}]
+    assert not entry["good"] and not entry["blocks"][0]["converged"]
+    assert (tmp_path / "d/payload.bin").read_bytes().startswith(sent)
+
+
+def test_start_and_stop_bits_are_noticed_and_removed(tmp_path):
+    path = made(tmp_path, 4 * FOX, framing="7E1", snr_db=20)
+    (plain,) = decode_recording(path)
+    assert plain.good and len(plain.payload) == 4 * len(FOX) * 10 // 8
+    assert [condition.text[-13:] for condition in plain.conditions] == ["--framing 7E1"]
+    (framed,) = decode_recording(path, framing="7E1")
+    assert (framed.payload, framed.good, framed.conditions) == (4 * FOX, True, [])
+    (wrong,) = decode_recording(path, framing="7O1")
+    assert not wrong.good and "try --framing 7E1" in wrong.cause
+    with pytest.raises(InputError, match="leave the framing out"):
+        decode_recording(path, "hfdl", framing="8N1")
+
+
+@pytest.mark.long
+def test_a_users_modes_with_a_scrambler_and_a_crc(tmp_path):
+    path = tmp_path / "own.toml"
+    path.write_text(
+        BURST.read_text()
+        + """
+        crc = "CRC-32"
+        scrambler = { state = "1001011", taps = [5, 6] }
+        [modes.a]
+        mode_word = "bits:0110100110010110 0110100110010110"
+        [modes.b]
+        mode_word = "bits:0101010101010101 0101010101010101"
+        seed = 1
+        """
+    )
+    options = {"rate": 48000, "snr_db": 20, "lead_s": 0.1}
+    both = [soundfile.read(made(tmp_path, FOX, f"{path}:{mode}", **options))[0] for mode in "ba"]
+    found = decode_recording(saved(tmp_path, np.concatenate(both), 48000), path)
+    assert [(each.mode, each.good) for each in found] == [("own-b", True), ("own-a", True)]
+    assert {each.payload for each in found} == {FOX.ljust(124, b"\0")}
+    assert found[0].checksums == [(0, 124, True)]
+
+
 @pytest.mark.long
 def test_a_fading_channel_decodes_and_a_wrong_block_is_never_called_good(tmp_path):
     outcomes = set()
     for seed, snr_db in enumerate((30, 7, 7)):
-        path = made(tmp_path, channel=Watterson(1, 2), snr_db=snr_db, seed=seed)
+        path = made(tmp_path, PAYLOAD, channel=Watterson(1, 2), snr_db=snr_db, seed=seed)
         (found,) = decode_recording(path, MODE)
         for block in found.blocks[:2]:
             span = slice(block.first_byte, block.first_byte + 180)
@@ -115,13 +143,7 @@ def test_a_retuned_receiver_is_followed(tmp_path, retuned_hz, then_hz):
 
 @pytest.mark.parametrize(
     ("d1", "d2", "name"),
-    [
-        (6, 7, "300-short"),
-        (7, 4, "150-short"),
-        (7, 5, "75-short"),
-        (7, 6, "4800"),
-        (5, 4, "150-long"),
-    ],
+    [(7, 5, "75-short"), (5, 5, "75-long"), (7, 7, "2400-voice")],
 )
 def test_a_mode_that_is_not_decoded_is_named_and_writes_nothing(tmp_path, d1, d2, name):
     def walsh(word):
@@ -214,7 +236,7 @@ def test_what_cannot_be_decoded_is_said(tmp_path):
         (0 * time, "found no transmission"),
         (time[:0], "no samples"),
         (audio, r"holds mil110a-600-long at 0\.0 s, which is not mil110a-2400-short"),
-        (soundfile.read(made(tmp_path))[0][:7000], "no whole block"),
+        (soundfile.read(made(tmp_path, PAYLOAD))[0][:7000], "no whole block"),
         (np.zeros((100, 3)), "3 channels"),
     ]
     for samples, message in cases:
@@ -229,24 +251,6 @@ def test_what_cannot_be_decoded_is_said(tmp_path):
         (tmp_path / name).write_bytes(content)
         with pytest.raises(InputError, match=message):
             decode_recording(tmp_path / name, MODE)
-
-
-@pytest.mark.parametrize(
-    ("key", "value", "message"),
-    [
-        ("pulse", '"gauss"', "rrc:ROLL_OFF"),
-        ("carrier_hz", "100", "does not fit"),
-        ("preamble", "7", "preamble's length"),
-        ("symbolrate", "1", "did you mean 'symbol_rate'"),
-        ("end_mark", '"xyz"', "hexadecimal"),
-        ("version", "2", "upgrade"),
-    ],
-)
-def test_bad_descriptions(tmp_path, key, value, message):
-    others = re.sub(f"(?m)^{key} .*", "", BURST.read_text())
-    (tmp_path / "w.toml").write_text(f"{others}\n{key} = {value}")
-    with pytest.raises(InputError, match=f"w.toml: .*{message}"):
-        waveforms_of(tmp_path / "w.toml")
 
 
 def test_the_commands(tmp_path):

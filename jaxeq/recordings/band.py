@@ -19,7 +19,7 @@ _PIECE = 2**19  # of a recording's samples, in memory at once
 _SKIRT, _STOPBAND_DB = 0.25, 80  # of the filter; its skirt in symbol rates
 
 
-class Tuning(NamedTuple):
+class Reading(NamedTuple):
     """Where in a file the signal is, and what may be taken out."""
 
     name: str
@@ -48,7 +48,7 @@ class Band:
 
     tape: Tape
     air: Air
-    tuning: Tuning
+    reading: Reading
 
     def __post_init__(self) -> None:
         rate, air = self.tape.recording.rate, self.air
@@ -111,7 +111,7 @@ class Band:
             # A crash would disturb a tone's estimate, and a tone can hide a crash.
             is_loud = self._crashes_in(samples)
             samples = samples * ~is_loud
-            if self.tuning.removes_tones:
+            if self.reading.removes_tones:
                 samples, tones = without_tones(samples, is_recorded & ~is_loud, self.per_symbol)
                 all_tones += tones
                 if tones:
@@ -123,19 +123,19 @@ class Band:
         return _Segment(np.stack(antennas, 1)[margin:-margin], all_tones, crashes)
 
     def _crashes_in(self, samples: np.ndarray) -> np.ndarray:
-        if not self.tuning.removes_crashes:
+        if not self.reading.removes_crashes:
             return np.zeros(len(samples), bool)
         return crashes_in(samples, self.per_symbol)
 
     def _mixed_down(self, start: int, stop: int) -> Complex[np.ndarray, "samples antennas"]:
-        recording, tuning, half = self.tape.recording, self.tuning, len(self._filter) // 2
+        recording, reading, half = self.tape.recording, self.reading, len(self._filter) // 2
         first = (start * self._down - half) // self._up
         numbers = np.arange(first, (stop * self._down + half) // self._up + 1)
-        samples = self.tape.read(first, first + len(numbers)) @ np.array(tuning.mixture).T
-        samples = samples.conj() if tuning.is_swapped else samples
-        carrier: float | np.ndarray = tuning.carrier_hz
-        if tuning.tuned_hz is not None:
-            carrier = carrier + tuning.tuned_hz - recording.centre_hz(numbers)
+        samples = self.tape.read(first, first + len(numbers)) @ np.array(reading.mixture).T
+        samples = samples.conj() if reading.is_swapped else samples
+        carrier: float | np.ndarray = reading.carrier_hz
+        if reading.tuned_hz is not None:
+            carrier = carrier + reading.tuned_hz - recording.centre_hz(numbers)
             samples = samples * (abs(carrier) < recording.rate / 2)[:, None]  # or it is out of band
         oscillator = np.exp(-2j * np.pi * carrier / recording.rate * numbers)
         stuffed = np.zeros((len(samples) * self._up, samples.shape[1]), complex)

@@ -12,7 +12,7 @@ from jaxeq import limits
 from jaxeq.checks import InputError
 from jaxeq.files.recording import Recording
 from jaxeq.files.tape import Tape
-from jaxeq.recordings.band import Band, Tuning
+from jaxeq.recordings.band import Band, Reading
 from jaxeq.recordings.interference import LONGEST_CRASH
 from jaxeq.recordings.waveform import PULSE_SPAN, Air, Family, Waveform
 
@@ -33,11 +33,11 @@ class Baseband(NamedTuple):
     @property
     def is_mirrored(self) -> bool:
         """Whether the file holds the signal's spectrum from right to left."""
-        return self.is_inverted != self.band.tuning.is_swapped
+        return self.is_inverted != self.band.reading.is_swapped
 
     @property
     def name(self) -> str:
-        name = self.band.tuning.name
+        name = self.band.reading.name
         return name.replace("I/Q", "Q/I") if self.is_mirrored else name
 
     def inverted(self) -> "Baseband":
@@ -65,16 +65,16 @@ def bands_of(tape: Tape, family: Family, carrier_hz: float | None, combine: bool
     air, recording = family.air, tape.recording
     real, pairs = _mixtures(recording, combine)
     carriers = dict.fromkeys([air.carrier_hz, 0.0] if carrier_hz is None else [carrier_hz])
-    half, tunings = air.bandwidth_hz / 2, []
+    half, readings = air.bandwidth_hz / 2, []
     for carrier in carriers:
         if abs(carrier) + half > recording.rate / 2 * 1.001:
             continue
         if carrier >= half * 0.999:
-            tunings += [Tuning(name, mixture, carrier) for name, mixture in real.items()]
+            readings += [Reading(name, mixture, carrier) for name, mixture in real.items()]
         # On a carrier of 0, exchanging I and Q is just the other sideband.
         swaps = (False, True) if carrier or recording.tunings else (False,)
-        tunings += [Tuning(*pair, carrier, swap) for pair in pairs.items() for swap in swaps]
-    if not tunings:
+        readings += [Reading(*pair, carrier, swap) for pair in pairs.items() for swap in swaps]
+    if not readings:
         raise _no_room(air, next(iter(carriers)), recording.rate)
 
     # Without a scrambler, zeros in the payload are a tone. The clearer preamble then decides.
@@ -83,10 +83,10 @@ def bands_of(tape: Tape, family: Family, carrier_hz: float | None, combine: bool
     crashes = all(mode.block_start(1) > 3 * LONGEST_CRASH for mode in family.modes)
     return [
         band
-        for tuning in tunings
+        for reading in readings
         for removes in tones
         for band in across_tunings(
-            Band(tape, air, tuning._replace(removes_tones=removes, removes_crashes=crashes)), 0.0
+            Band(tape, air, reading._replace(removes_tones=removes, removes_crashes=crashes)), 0.0
         )
     ]
 
@@ -96,12 +96,12 @@ def across_tunings(band: Band, time: float) -> list[Band]:
 
     The signal may stay at its radio frequency, or the receiver may have moved to another.
     """
-    recording, tuned_hz = band.tape.recording, band.tuning.tuned_hz
+    recording, tuned_hz = band.tape.recording, band.reading.tuned_hz
     if not recording.tunings:
         return [band]
     if tuned_hz is None:
         tuned_hz = float(recording.centre_hz(time * recording.rate))
-    return [Band(band.tape, band.air, band.tuning._replace(tuned_hz=t)) for t in (tuned_hz, None)]
+    return [Band(band.tape, band.air, band.reading._replace(tuned_hz=t)) for t in (tuned_hz, None)]
 
 
 def _is_scrambled(mode: Waveform) -> bool:

@@ -85,9 +85,8 @@ def receive_block(sync: Synchronizer, index: int, show: bool) -> DecodedBlock:
     edge, noise = _EDGE_BITS * isinstance(link.code, RunningCode), 0.0
     bits = link.code.k
     if waveform.ends_early:  # the bits are in order, and those that were never sent cannot settle
-        bits = (
-            bits * (np.flatnonzero(np.asarray(layout.gain)[data]).max(initial=0) + 1) // len(data)
-        )
+        sent = np.flatnonzero(np.asarray(layout.gain)[data]).max(initial=0) + 1
+        bits = bits * sent // len(data)
     for _ in range(_ITERATIONS):
         was_sure = bool(doubts) and doubts[-1] < _SURE
         state, exchange = _advance(loop, state, np.array(was_sure), heard)

@@ -9,7 +9,7 @@ import scipy.signal
 from jaxeq.codes.code import Uncoded
 from jaxeq.files.tape import Tape
 from jaxeq.recordings.bitstream import Contents
-from jaxeq.recordings.logbook import Logbook, Stretch
+from jaxeq.recordings.logbook import BlockLog, Logbook
 from jaxeq.recordings.synchronizer import Synchronizer
 from jaxeq.recordings.waveform import Air, Family, Waveform
 
@@ -43,7 +43,7 @@ def why_failed(sync: Synchronizer, logbook: Logbook, contents: Contents, is_comp
     return _why_doubtful(sync, logbook.start_s, worst, mode)
 
 
-def _why_doubtful(sync: Synchronizer, start_s: float, worst: Stretch, mode: Waveform) -> str:
+def _why_doubtful(sync: Synchronizer, start_s: float, worst: BlockLog, mode: Waveform) -> str:
     to_snr = mode.air.symbol_rate / mode.air.noise_bandwidth_hz / worst.noise
     snr, faintest = (_decibels(power * to_snr) for power in (worst.signal, worst.faintest))
     needed, where = _needed_snr(mode), f"near {(worst.start_s + worst.stop_s) / 2:.1f} s"
@@ -82,8 +82,8 @@ def _needed_snr(mode: Waveform) -> float:
     return _decibels(capacity) + gap
 
 
-def _clipped_share(tape: Tape, stretch: Stretch) -> float:
-    start, stop = (int(time * tape.recording.rate) for time in stretch[:2])
+def _clipped_share(tape: Tape, block: BlockLog) -> float:
+    start, stop = (int(time * tape.recording.rate) for time in (block.start_s, block.stop_s))
     samples = tape.read(start, min(stop, start + 2**16)).view(float)
     peaks = abs(samples).max(0)
     return float(np.mean((abs(samples) >= 0.995 * peaks) & (peaks > 0), 0).max())
@@ -148,9 +148,8 @@ def _spectrum(tape: Tape, air: Air, since_s: float) -> tuple[np.ndarray, np.ndar
         samples = tape.read(start, start + 8 * size)
         if not recording.is_complex and recording.channels == 2:  # perhaps I/Q
             samples = samples[:, :1] + 1j * samples[:, 1:]
-        density += scipy.signal.welch(samples, nperseg=size, return_onesided=False, axis=0)[1].sum(
-            1
-        )
+        _, channels = scipy.signal.welch(samples, nperseg=size, return_onesided=False, axis=0)
+        density += channels.sum(1)
     hertz, density = np.fft.fftshift([np.fft.fftfreq(size, 1 / recording.rate), density], 1)
     is_symmetric = np.allclose(density[1:], density[:0:-1], 0.01)
     keep = hertz >= 0 if is_symmetric or not np.iscomplexobj(samples) else np.ones(size, bool)

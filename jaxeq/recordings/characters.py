@@ -57,9 +57,8 @@ class StartStop(NamedTuple):
         frames[:, 1 : 1 + self.data_bits] = data
         if self.parity != "N":
             is_odd = data.sum(1) % 2
-            frames[:, 1 + self.data_bits] = {"E": is_odd, "O": 1 - is_odd, "M": 1, "S": 0}[
-                self.parity
-            ]
+            parities = {"E": is_odd, "O": 1 - is_odd, "M": 1, "S": 0}
+            frames[:, 1 + self.data_bits] = parities[self.parity]
         return frames
 
     def read(self, bits: UInt8[np.ndarray, " bits"]) -> Characters:

@@ -249,10 +249,8 @@ def _crc(given: object) -> Crc:
         return named_crc(str(given))
     table = with_known_keys(given, ("width", "polynomial", "initial", "reflected", "final_xor"))
     _require("a crc", table, ("width", "polynomial"))
-    width, reflected = (
-        whole("the crc's width", table["width"], 8, 64),
-        table.get("reflected", False),
-    )
+    width = whole("the crc's width", table["width"], 8, 64)
+    reflected = table.get("reflected", False)
     if width % 8 or not isinstance(reflected, bool):
         raise InputError("a crc's width must be a multiple of 8, and reflected true or false")
     polynomial, initial, final_xor = (

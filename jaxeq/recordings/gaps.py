@@ -61,10 +61,8 @@ def find_drop(sync: Synchronizer, start: int, stop: int) -> Drop | None:
 
 def with_whole_periods(sync: Synchronizer, gap: Gap) -> Gap:
     """A drop's gap, made longer by the periods of the pilots that the next block's end shows."""
-    missed, size = (
-        periods_missed(sync.with_gap(gap), math.ceil(gap.stop)),
-        sync.waveform.block.symbols,
-    )
+    missed = periods_missed(sync.with_gap(gap), math.ceil(gap.stop))
+    size = sync.waveform.block.symbols
     if missed and gap.shift + missed > size - REACH:
         missed -= size
     return gap._replace(stop=max(gap.stop + missed, gap.first + 1), shift=gap.shift + missed)

@@ -16,7 +16,7 @@ _MOST_NAMED = 8  # tones, and drops
 _USUAL_OFFSET = 1 / 32  # of the symbol rate
 
 
-class Stretch(NamedTuple):
+class BlockLog(NamedTuple):
     """What was measured on one block. Its powers are in the symbol rate's bandwidth."""
 
     start_s: float
@@ -35,7 +35,7 @@ class Logbook:
         self.signal = self.noise = self.doubts = 0.0
         """Summed over the blocks."""
         self.start_s = self._until_s = start_s
-        self.worst: Stretch | None = None
+        self.worst: BlockLog | None = None
         self._tones: dict[float, float] = {}  # the power at each frequency from the carrier
         self._crashes = self._blocks = 0
         self._until = 0  # the symbol at which the last block ended
@@ -55,7 +55,7 @@ class Logbook:
             faintest = float(np.quantile(block.power[: stop - start].sum(1), 0.1))
             powers = block.signal, faintest, block.noise
             times = float(sync.time(start)), stop_s
-            self.worst = Stretch(*times, *powers, len(crashes), block.doubts[-1])
+            self.worst = BlockLog(*times, *powers, len(crashes), block.doubts[-1])
 
     def conditions(
         self, sync: Synchronizer, is_joined: bool, may_be_shifted: bool, framing: StartStop | None
@@ -84,13 +84,13 @@ class Logbook:
         return met
 
     def _named_tones(self, sync: Synchronizer) -> list[Condition]:
-        air, tuning = sync.waveform.air, sync.signal.band.tuning
+        air, reading = sync.waveform.air, sync.signal.band.reading
         centre = -sync.offset_hz if sync.signal.is_inverted else sync.offset_hz
         named = []
         for hertz, power in sorted(self._tones.items(), key=lambda tone: -tone[1]):
             ratio = power * self._blocks / (self.signal + 1e-300)
             if ratio > _WORTH_NAMING and abs(hertz - centre) < air.bandwidth_hz / 2:
-                place = round((tuning.carrier_hz + hertz) * (-1 if tuning.is_swapped else 1))
+                place = round((reading.carrier_hz + hertz) * (-1 if reading.is_swapped else 1))
                 level = round(10 * math.log10(ratio))
                 text = f"a tone at {place} Hz, {level:+d} dB against the signal, removed"
                 named.append(Condition("tone", text))
@@ -110,5 +110,5 @@ class Logbook:
 
 def offset_in_file(sync: Synchronizer) -> float:
     """The carrier's offset in hertz, as the file has it once I and Q are in their order."""
-    is_flipped = sync.signal.is_inverted and sync.signal.band.tuning.carrier_hz != 0
+    is_flipped = sync.signal.is_inverted and sync.signal.band.reading.carrier_hz != 0
     return -sync.offset_hz if is_flipped else sync.offset_hz

@@ -70,7 +70,7 @@ class Report:
             "rate": signal.tape.recording.rate,
             "duration_s": signal.tape.duration,
             "read_as": signal.name,
-            "carrier_hz": signal.band.tuning.carrier_hz,
+            "carrier_hz": signal.band.reading.carrier_hz,
         }
         entries = [json.loads(line) for line in journal.read_text("utf-8").splitlines()]
         document = {"recording": recording, "transmissions": entries}

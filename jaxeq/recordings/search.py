@@ -98,5 +98,5 @@ class Correlator:
 
 def _weight(signal: Baseband) -> float:
     """Readings can tie, as I/Q does with one of its channels. The plainest one then wins."""
-    tuning = signal.band.tuning
-    return _UNUSUAL ** (signal.is_inverted + tuning.is_swapped + tuning.removes_tones)
+    reading = signal.band.reading
+    return _UNUSUAL ** (signal.is_inverted + reading.is_swapped + reading.removes_tones)

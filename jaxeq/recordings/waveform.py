@@ -12,9 +12,7 @@ from jaxeq.link.link import Link
 from jaxeq.recordings.framing import Framing
 
 PULSE_SPAN = 8  # symbols on each side of a pulse's middle
-WORD = (
-    32  # symbols in one correlation, which stay coherent whatever is left of the carrier's offset
-)
+WORD = 32  # symbols in one correlation, which stay coherent despite a small carrier offset
 MARGIN = 96  # bits of a running code that matter on each side of a block
 
 

@@ -1,0 +1,101 @@
+"""Samples that come through a pipe."""
+
+import json
+import os
+import signal
+import subprocess
+import threading
+
+import numpy as np
+import pytest
+import scipy.signal
+import soundfile
+from containers import sound_bytes
+from helpers import start
+from signals import FOX, MODE, made, squitter
+
+from jaxeq import InputError, decode_recording
+from jaxeq.files.pipe import open_pipe
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="it needs named pipes and signals")
+RATE = 8000
+
+
+def two_bursts(tmp_path):
+    bursts = ((squitter(), "hfdl-300-single"), (FOX, MODE))
+    paths = (made(tmp_path, *burst, snr_db=20, lead_s=0.5) for burst in bursts)
+    return np.concatenate([soundfile.read(path)[0] for path in paths])
+
+
+def as_cs16(audio):
+    return np.round(20_000 * scipy.signal.hilbert(audio).view(float)).astype("<i2").tobytes()
+
+
+def fed(tmp_path, data):
+    """A named pipe that gets the data in pieces which split its samples."""
+    path = tmp_path / "pipe"
+    path.unlink(missing_ok=True)
+    os.mkfifo(path)
+
+    def feed():
+        with open(path, "wb", buffering=0) as pipe:
+            for first in range(0, len(data), 1001):
+                pipe.write(data[first : first + 1001])
+
+    threading.Thread(target=feed, daemon=True).start()
+    return path
+
+
+def test_a_pipe_gives_what_the_file_does(tmp_path):
+    audio = two_bursts(tmp_path)
+    (tmp_path / "a.cs16").write_bytes(as_cs16(audio))
+    stored = decode_recording(tmp_path / "a.cs16", rate=RATE)
+    assert [each.payload.rstrip(b"\0") for each in stored] == [squitter(), FOX]
+    assert decode_recording(fed(tmp_path, as_cs16(audio)), rate=RATE, format="cs16") == stored
+    as_wav = decode_recording(fed(tmp_path, sound_bytes(audio, RATE)))
+    assert [each.payload for each in as_wav] == [each.payload for each in stored]
+
+
+def test_only_recent_samples_are_kept(tmp_path):
+    """At 10 samples a second, these go round the ring several times."""
+    values = np.arange(400_000, dtype="<f4")
+    with open_pipe(fed(tmp_path, values.tobytes()), 10, "f32", history_s=100) as pipe:
+        for stop in range(1000, len(values) + 1, 500):
+            assert pipe.reaches((stop - 1) / 10)
+            assert (pipe.read(stop - 1000, stop)[:, 0] == values[stop - 1000 : stop]).all()
+        assert not pipe.reaches(40_001) and not pipe.read(0, 1000).any()
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (b"", {}, "ended before its first sample"),
+        (bytes(100), {"rate": RATE}, "need their rate and format"),
+        (bytes(100), {"rate": 1e9, "format": "cf32"}, "lower the rate at the source"),
+        (sound_bytes(np.zeros(9), RATE, "FLOAT"), {}, "plain WAV"),
+        (sound_bytes(np.zeros(9), RATE), {"rate": 9600}, "WAV at 8000 Hz"),
+    ],
+    ids=["empty", "no format", "too fast", "floats", "another rate"],
+)
+def test_bad_pipes(tmp_path, data, options, message):
+    with pytest.raises(InputError, match=message):
+        decode_recording(fed(tmp_path, data), **options)
+
+
+@pytest.mark.long
+def test_lines_come_while_the_pipe_is_open_and_ctrl_c_loses_nothing(tmp_path):
+    data = as_cs16(two_bursts(tmp_path))
+    flags = "--rate", RATE, "--format", "cs16", "--json", "--out", "d"
+    with start("decode", "-", *flags, cwd=tmp_path, stdin=subprocess.PIPE) as process:
+        watchdog = threading.Timer(300, process.kill)
+        watchdog.start()
+        process.stdin.buffer.write(data)
+        process.stdin.flush()
+        lines = [json.loads(process.stdout.readline()) for _ in range(2)]
+        process.send_signal(signal.SIGINT)
+        assert process.wait() in (130, -signal.SIGINT) and "Traceback" not in process.stderr.read()
+        watchdog.cancel()
+    payloads = [bytes.fromhex(line.pop("payload_hex")) for line in lines]
+    assert [payload.rstrip(b"\0") for payload in payloads] == [squitter(), FOX]
+    assert (tmp_path / "d/payload.bin").read_bytes() == b"".join(payloads)
+    assert json.loads((tmp_path / "d/report.json").read_text())["transmissions"] == lines
