@@ -45,9 +45,8 @@ def test_tones_as_strong_as_the_signal(tmp_path, mode, tones):
     phases = 2 * np.pi * np.outer(np.arange(len(samples)) / RATE, tones)
     found = decoded(tmp_path, samples + np.sqrt(2) * level(samples) * np.cos(phases).sum(1))
     assert found.good and found.payload.startswith(SENT[mode])
-    assert sorted(int(text.split()[3]) for text in met(found, "tone")) == pytest.approx(
-        tones, abs=2
-    )
+    named = sorted(int(text.split()[3]) for text in met(found, "tone"))
+    assert named == pytest.approx(tones, abs=2)
 
 
 @pytest.mark.parametrize("mode", [MODE, HFDL])
@@ -106,12 +105,12 @@ def test_all_of_it_at_once(tmp_path):
     assert {condition.kind for condition in found.conditions} == kinds
 
 
+@pytest.mark.long
 def test_a_failure_has_its_likely_cause(tmp_path):
     assert "too weak: 4 dB" in decoded(tmp_path, heard(tmp_path, snr_db=4)).cause
     samples = heard(tmp_path, snr_db=12)
-    assert (
-        "clipped" in decoded(tmp_path, samples.clip(-level(samples) / 5, level(samples) / 5)).cause
-    )
+    limit = level(samples) / 5
+    assert "clipped" in decoded(tmp_path, samples.clip(-limit, limit)).cause
 
 
 def test_so_has_a_recording_in_which_nothing_is_found(tmp_path):

@@ -188,7 +188,8 @@ class Scan:
                 return Skipped(burst.waveform.name, burst.start_s)
         elif hit.is_beyond_doubt and (choices or not is_on_pilots):
             search.are_pilots_spent = True
-        if not hit.is_beyond_doubt:
+        is_rest = is_on_pilots and hit.time < self._free_from + search.stride_s
+        if is_rest or not hit.is_beyond_doubt:  # a transmission's rest is no news
             return None
         if not is_on_pilots:
             search.move_to(hit.time + left * symbol_s)

@@ -23,6 +23,7 @@ _PRESENT = 1.0  # how far the known symbols must stand above the floor, in units
 _MEMORY = 0.9  # of the profile and the spectrum, from one stretch to the next
 _CLOCK_PRIOR = 1e-4  # the deviation of the clock error
 _WEAKEST = 0.125  # path that widens the taps, relative to the strongest
+_NEW_PATH = 0.25  # the same, in the last stretch alone
 _GUARD = 2.5  # taps on each side of the paths
 _LENGTHS = (12, 16, 24, 32, 56)  # few, as each is compiled anew
 
@@ -66,7 +67,7 @@ class Synchronizer:
         # A symbol's delay is a straight line, fitted by weighted least squares.
         self._normal, self._moment = np.diag([1e-6, _CLOCK_PRIOR**-2]), np.zeros(2)
         self._line: np.ndarray = np.zeros(2)
-        self._profile = np.zeros(len(LAGS))
+        self._profile = self._latest = np.zeros(len(LAGS))
         period = waveform.block.layout.longest_gap + WORD // 2
         span = max(len(waveform.air.sync), 2 * period if waveform.has_pilots else 0)
         self._offsets = hit.offset_hz + np.linspace(-1, 1, 161) * waveform.air.symbol_rate / span
@@ -151,7 +152,9 @@ class Synchronizer:
 
     def window(self) -> tuple[float, int]:
         """The lag of the first tap, in symbols, and how many taps hold all the paths."""
-        paths = LAGS[self.paths > 0] if self._profile.any() else np.zeros(1)
+        # A path that has just come up is still faint in the profile.
+        is_new = self._latest > max(_NEW_PATH * self._latest.max(), 2 * _PRESENT)
+        paths = LAGS[(self.paths > 0) | is_new] if self._profile.any() else np.zeros(1)
         length = next(n for n in _LENGTHS if n - 1 >= paths[-1] - paths[0] + 2 * _GUARD)
         centred = (paths[0] + paths[-1] - length + 1) / 2
         starts = centred + np.arange(-2, 2) / OVERSAMPLING
@@ -185,7 +188,7 @@ class Synchronizer:
         moved = np.array([np.interp(LAGS + shift, LAGS, profile) for shift in shifts])
         fit = scipy.ndimage.gaussian_filter1d(moved @ self._profile, 10, mode="nearest")
         best = int(np.argmax(fit)) if self._profile.any() else len(shifts) // 2
-        self._profile = _MEMORY * self._profile + moved[best]
+        self._profile, self._latest = _MEMORY * self._profile + moved[best], moved[best]
         row, weight = np.array([1, middle - self.first]), 1 / (0.02**2 + 0.01 / strength)
         self._normal = self._normal + weight * np.outer(row, row)
         self._moment = self._moment + weight * row * (row @ self._line + shifts[best])
