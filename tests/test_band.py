@@ -5,7 +5,7 @@ import pytest
 import scipy.signal
 import soundfile
 from helpers import long
-from signals import BLOCK_BYTES, MODE, made, saved, squitter
+from signals import BLOCK_BYTES, FOX, MODE, made, saved, squitter
 
 from jaxeq import InputError, Watterson, decode_recording
 
@@ -87,6 +87,32 @@ def test_dropped_samples_cost_only_the_blocks_that_they_hit(tmp_path, count, hit
     assert found.good or "sound card" in found.cause
 
 
+@pytest.mark.long
+def test_without_an_interleaver_a_drop_that_keeps_the_pilots_in_step_fails_its_block(tmp_path):
+    """What is left of the block decodes well, but is too short."""
+    samples = soundfile.read(made(tmp_path, SENT[MODE], "mil110a-2400-zero", lead_s=LEAD_S))[0]
+    found = decoded(tmp_path, np.delete(samples, in_blocks(2.4) + np.arange(1600)))
+    assert [index for index, block in enumerate(found.blocks) if not block.converged] == [2]
+    assert found.payload[3 * BLOCK_BYTES :] == SENT[MODE][3 * BLOCK_BYTES :]
+
+
+def test_a_burst_that_lost_whole_frames_is_told_from_one_that_is_cut_off(tmp_path):
+    samples = np.pad(heard(tmp_path, HFDL), (0, RATE))
+    found = decoded(tmp_path, np.delete(samples, 2 * RATE + np.arange(2000)))
+    assert found.good and met(found, "dropped samples")[0].startswith("2000 samples")
+    with pytest.raises(InputError, match="cut off"):
+        decoded(tmp_path, samples[: 2 * RATE])
+
+
+@pytest.mark.long
+def test_a_strong_code_that_settles_on_wrong_data_does_not_prove_its_interleaver(tmp_path):
+    sent = 3 * FOX
+    samples = soundfile.read(made(tmp_path, sent, "mil110a-300-zero", snr_db=20, lead_s=LEAD_S))[0]
+    for blocks in (0.2, 0.7, 1.5, 2.5, 3.5):
+        found = decoded(tmp_path, samples[in_blocks(blocks) :])
+        assert found.mode == "mil110a-300-zero" and sent.endswith(found.payload[1:])
+
+
 def test_a_late_start_gives_the_whole_blocks(tmp_path):
     found = decoded(tmp_path, heard(tmp_path)[in_blocks(1.5) :])
     assert (found.mode, found.payload, found.good) == (MODE, SENT[MODE][2 * BLOCK_BYTES :], True)
@@ -122,6 +148,7 @@ def test_so_has_a_recording_in_which_nothing_is_found(tmp_path):
         (noise + np.cos(2 * np.pi * 700 * times) / 2, RATE, "auto", r"a tone at (69|70)\d Hz"),
         (heard(tmp_path, HFDL), RATE, "mil110a", f"holds {HFDL} at 0.8 s: give --waveform hfdl"),
         (heard(tmp_path, rate=24000, offset_hz=3000), 24000, "mil110a", r"--carrier 4[78]\d\d"),
+        (heard(tmp_path, rate=12000, offset_hz=700), 12000, "mil110a", r"--carrier 2[45]\d\d"),
     ):
         with pytest.raises(InputError, match=message):
             decode_recording(saved(tmp_path, samples, rate), waveform)

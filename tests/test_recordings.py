@@ -120,6 +120,12 @@ def test_two_channels_are_read_in_whichever_way_holds_the_signal(tmp_path):
         assert found.carrier_offset_hz == pytest.approx(30, abs=0.5)
 
 
+def test_stereo_may_hold_two_receivers(tmp_path):
+    left, right = (sampled(symbols_of(MODE, text), 8000, 25) / 8 for text in (FOX, b"right"))
+    both = np.stack([np.pad(left, (0, len(right))), np.pad(right, (len(left), 0))], 1)
+    assert [each.payload for each in decode_recording(saved(tmp_path, both))] == [FOX, b"right"]
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("snr_db", [10, 12])
 def test_the_snr_is_right_where_the_decoder_is_sure_before_the_equalizer(tmp_path, snr_db):

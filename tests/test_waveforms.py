@@ -142,7 +142,7 @@ def test_only_framed_bits_seem_framed():
         ("version = 2", "upgrade"),
         ('crc = "CRC-99"', "unknown crc"),
         ("crc = {width = 12, polynomial = 3}", "multiple of 8"),
-        ("crc_bytes = 9", "needs a crc"),
+        ("payload_bytes = 9", "needs a crc"),
         ('scrambler = {state = "000", taps = [1]}', "not all 0"),
         ('scrambler = {state = "101", taps = [3]}', "a tap"),
         ("scrambler = [1, 2]", "magnitude 1"),

@@ -51,7 +51,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--carrier",
         type=checked(real(-1e13, 1e13)),
         metavar="HZ",
-        help="where the carrier is in the file (default: the waveform's own, or 0)",
+        help="where the carrier is in the file (default: the waveform's own; for I/Q, 0 too)",
     )
     add(
         "--framing",

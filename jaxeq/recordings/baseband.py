@@ -17,6 +17,7 @@ from jaxeq.recordings.interference import LONGEST_CRASH
 from jaxeq.recordings.waveform import PULSE_SPAN, Air, Family, Waveform
 
 _Mixture = tuple[tuple[complex, ...], ...]
+_STEREO: dict[str, _Mixture] = {"left": ((1, 0),), "right": ((0, 1),)}
 
 
 class Baseband(NamedTuple):
@@ -85,13 +86,20 @@ def bands_of(tape: Tape, family: Family, carrier_hz: float | None, combine: bool
         band
         for reading in readings
         for removes in tones
-        for band in across_tunings(
+        for band in _across_tunings(
             Band(tape, air, reading._replace(removes_tones=removes, removes_crashes=crashes)), 0.0
         )
     ]
 
 
-def across_tunings(band: Band, time: float) -> list[Band]:
+def still_to_search(bands: list[Band], proven: Band, time: float) -> list[Band]:
+    """The bands for what follows a burst at `time`. Stereo may hold two receivers' audio."""
+    if proven.reading.name in _STEREO:
+        return [band for band in bands if band.reading.name in _STEREO]
+    return _across_tunings(proven, time)
+
+
+def _across_tunings(band: Band, time: float) -> list[Band]:
     """The bands for what follows a signal at `time`, in case the receiver is retuned.
 
     The signal may stay at its radio frequency, or the receiver may have moved to another.
@@ -122,7 +130,7 @@ def _mixtures(recording: Recording, combine: bool) -> tuple[dict[str, _Mixture],
             return {}, {"I/Q": ((1,),)}
         if count == 1:
             return {"audio": ((1,),)}, {}
-        return {"left": ((1, 0),), "right": ((0, 1),)}, {"I/Q": ((1, 1j),)}
+        return _STEREO, {"I/Q": ((1, 1j),)}
     if not 2 <= count <= limits.RECORDED_ANTENNAS:
         raise InputError(
             f"--combine takes a file with 2 to {limits.RECORDED_ANTENNAS} channels, one for each "

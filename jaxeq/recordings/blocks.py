@@ -1,6 +1,7 @@
 """One block of a burst through the turbo receiver."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -31,6 +32,7 @@ _SETTLED = 0.05  # the relative change of the noise estimate at which the SNR is
 _SILENT = 1e-6  # an amplitude, relative to the block's
 _DAMPING = 0.3
 _SURE = 1e-4  # expected bit errors, under which more iterations are wasted
+_MISFIT = 2.0  # the noise, relative to that on the pilots
 _EDGE_BITS = 32  # bits at each end of a running code, which wait for the neighbouring block
 
 
@@ -41,7 +43,8 @@ class DecodedBlock(NamedTuple):
     failed_checks: int
     signal: float
     noise: float
-    """Both in the symbol rate's bandwidth."""
+    pilot_noise: float
+    """On the pilots alone, and infinite without any. All are in the symbol rate's bandwidth."""
     doubts: list[float]
     """The expected number of bit errors, after each iteration."""
     power: Float[np.ndarray, "samples taps"]
@@ -52,7 +55,12 @@ class DecodedBlock(NamedTuple):
     @property
     def has_decoded(self) -> bool:
         """Whether it fits its mode and timing, though it may yet have an error."""
-        return self.doubts[-1] < 0.5 and not self.failed_checks
+        return self.doubts[-1] < 0.5 and not self.failed_checks and not self.is_misfit
+
+    @property
+    def is_misfit(self) -> bool:
+        """Whether the data are no codeword. The loop may settle on one, and call the rest noise."""
+        return self.noise > _MISFIT * self.pilot_noise and self.doubts[-1] > _SURE
 
 
 def error_chances(llr: Float[np.ndarray, " bits"]) -> Float[np.ndarray, " bits"]:
@@ -81,6 +89,8 @@ def receive_block(sync: Synchronizer, index: int, show: bool) -> DecodedBlock:
     heard = np.array(max(np.mean(abs(samples[:, length - 1 :]).max(0) > _SILENT), 1 / count))
 
     state = _begin(loop, samples[..., None])
+    assert state.estimate is not None
+    pilot_noise = float(state.estimate.noise_var[0]) if waveform.has_pilots else math.inf
     doubts: list[float] = []
     edge, noise = _EDGE_BITS * isinstance(link.code, RunningCode), 0.0
     bits = link.code.k
@@ -112,6 +122,7 @@ def receive_block(sync: Synchronizer, index: int, show: bool) -> DecodedBlock:
         0 if exchange.decoded.failed_checks is None else int(state.failed_checks[0]),
         float(power[is_heard].sum() / max(is_heard.sum(), 1)) * level,
         float(noise / heard) * level,
+        float(pilot_noise / heard) * level,
         doubts,
         power * level,
         symbols,

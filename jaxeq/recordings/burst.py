@@ -1,12 +1,12 @@
 """A burst, from its preamble to its end, block by block."""
 
 import copy
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxeq.codes.code import Uncoded
 from jaxeq.recordings.bitstream import Bitstream
 from jaxeq.recordings.blocks import CONTEXT, DecodedBlock, receive_block
 from jaxeq.recordings.causes import why_failed
@@ -18,6 +18,7 @@ from jaxeq.recordings.gaps import (
     find_drop,
     find_early_end,
     periods_missed,
+    periods_short,
     with_whole_periods,
 )
 from jaxeq.recordings.logbook import Logbook, offset_in_file
@@ -29,6 +30,7 @@ from jaxeq.recordings.transmission import Transmission
 _LONGEST_FADE = 3000  # symbols without a sign of the signal, after which it is taken as gone
 LOOK_BACK = 8000  # symbols before a hit on pilots, in which whole blocks are looked for
 _MOST_DROPS = 4  # in one block
+_PLACES = 8  # at which a drop is tried, if the pilots do not show it
 _PLAIN = 0.02  # a share of ones, or of zeros, under which a block fits other interleavers too
 _QUIETER = 0.5  # a block's noise with a drop, relative to that without, if the drop is real
 
@@ -53,7 +55,8 @@ class Burst:
         """`free_from` is the time at which the last transmission ended."""
         self.waveform, first = placed
         self.is_joined = first >= len(self.waveform.preamble)
-        self._is_coded = not isinstance(self.waveform.block.code, Uncoded)
+        # Without an interleaver, what is left after a drop decodes as well as a whole block.
+        self._proves_timing = not self.waveform.ends_early
         self._stream = Bitstream(self.waveform, self.is_joined)
         self.view = View() if is_shown else None
         self._index = self.blocks_tried = 0
@@ -178,19 +181,33 @@ class Burst:
         return self._in_step(trial, start, stop)
 
     def _in_step(self, trial: _Trial, start: int, stop: int) -> _Trial:
-        """Mend a drop of whole periods of the pilots, which only the block's end marks show."""
-        if trial.block is None or not self.waveform.pilot_period:
+        """Mend a drop of whole periods of the pilots, which only the block's end shows."""
+        if trial.block is None or (self._proves_timing and trial.has_decoded):
             return trial
-        if (self._is_coded and trial.has_decoded) or end_marks(trial.sync, stop) > 0:
+        if not self.waveform.pilot_period:
+            return self._shortened(trial, start, stop)
+        if end_marks(trial.sync, stop) > 0:
             return trial
         if not (shift := periods_missed(trial.sync, stop - self.waveform.block.symbols // 2)):
             return trial
         early = self.sync.with_gap(Gap(start - shift - 1, start, shift))
         # The drop may have hit what came before, and left this block whole.
-        if self._is_coded and (whole := self._tried(early, stop)).has_decoded:
+        if self._proves_timing and (whole := self._tried(early, stop)).has_decoded:
             return whole
         until = stop if end_marks(early, stop) > 0 else stop + shift
         return _Trial(trial.sync.with_gap(Gap(start - 1, until, shift)), None, is_dropped=True)
+
+    def _shortened(self, trial: _Trial, start: int, stop: int) -> _Trial:
+        """A burst of one block that ends early has lost samples. The decoder finds where."""
+        framing = self.waveform.framing
+        if framing.end_mark or framing.blocks > 1 or trial.sync.gaps:
+            return trial
+        if not (shift := periods_short(trial.sync, stop)):
+            return trial
+        edges = np.linspace(start, stop - shift, _PLACES + 1)
+        gaps = (Gap(first, last + shift, shift) for first, last in itertools.pairwise(edges))
+        trials = [self._tried(self.sync.with_gap(gap), stop) for gap in gaps]
+        return min(trials, key=lambda each: each.block.doubts[-1] if each.block else math.inf)
 
     def _tried(self, sync: Synchronizer, stop: int) -> _Trial:
         sync = copy.copy(sync)
@@ -211,7 +228,7 @@ class Burst:
             return False
         sync = copy.copy(self.sync)
         sync.silent_from = end
-        if not sync.advance(stop):
+        if not sync.advance(stop) or periods_missed(sync, start + CONTEXT // 4):
             return False
         block = self._decoded(sync)
         bits = np.append(self._stream.recent_bits(), block.llr < 0)

@@ -14,11 +14,11 @@ from jaxeq.files.samples import open_recording
 from jaxeq.files.tape import Tape
 from jaxeq.recordings.band import Band
 from jaxeq.recordings.baseband import bands_of
-from jaxeq.recordings.causes import why_nothing
 from jaxeq.recordings.names import AUTO
 from jaxeq.recordings.report import Report
 from jaxeq.recordings.scan import Scan, Skipped, history_s
 from jaxeq.recordings.selection import Selection, selected
+from jaxeq.recordings.survey import Survey
 from jaxeq.recordings.transmission import Transmission
 from jaxeq.recordings.waveform import Family
 from jaxeq.results.folder import locked
@@ -138,10 +138,9 @@ def decode_each(request: Request, take: Callable[[Transmission], None]) -> None:
                 take(transmission)
             show(seconds)
 
-        reasons = _reasons(skipped, selection, not count)
         if not count:
-            raise InputError("; and ".join(reasons) or _nothing_found(tape, selection, request))
-        for reason in () if tape.is_live else reasons:
+            raise InputError(_last_word(tape, selection, request, skipped))
+        for reason in () if tape.is_live else _reasons(skipped, selection, False):
             warn(reason)
 
 
@@ -185,8 +184,8 @@ def _reasons(skipped: list[Skipped], selection: Selection, is_last_word: bool) -
     reasons = []
     if cut := [each for each in skipped if each.name in wanted]:
         reasons.append(
-            f"no whole block of {listed(cut)} is there: the recording is cut off, the signal "
-            "fades out, or it has another kind of block"
+            f"no whole block follows the start of {listed(cut)}: the recording is cut off, the "
+            "signal fades out, or it is in a mode that this waveform lacks"
         )
     if unasked := [each for each in skipped if each.name in decoded - wanted]:
         reasons.append(
@@ -203,7 +202,23 @@ def _reasons(skipped: list[Skipped], selection: Selection, is_last_word: bool) -
     return reasons
 
 
-def _nothing_found(tape: Tape, selection: Selection, request: Request) -> str:
+def _last_word(tape: Tape, selection: Selection, request: Request, skipped: list[Skipped]) -> str:
+    """Why there is no transmission, and what was assumed about the file."""
+    reasons = _reasons(skipped, selection, True)
+    since = tape.duration - history_s(selection.families) if tape.is_live else 0
+    survey = Survey(tape, selection.families[0].air, since, tape.duration)
+    message = "; and ".join(reasons) or _nothing_found(tape, selection, request, survey)
+    names = {each.name for each in skipped}
+    for family in selection.families:
+        if names & {family.name, *family.undecoded, *(mode.name for mode in family.modes)}:
+            message = survey.just_off(family.air, request.carrier_hz) or message
+    doubts = [tape.recording.doubt]
+    if request.combine and tape.recording.channels == 2:
+        doubts.append("if its channels are I and Q, leave out --combine")
+    return "; ".join([message, *filter(None, doubts)])
+
+
+def _nothing_found(tape: Tape, selection: Selection, request: Request, survey: Survey) -> str:
     message = "found no transmission" + ("" if selection.name == AUTO else f" of {selection.name}")
     others = [family for family in selected(AUTO).families if family not in selection.families]
     if others and not tape.is_live:
@@ -214,6 +229,4 @@ def _nothing_found(tape: Tape, selection: Selection, request: Request) -> str:
                 assert isinstance(item, Skipped)
                 fix = f"give --waveform {item.name.split('-')[0]}, or {AUTO}"
                 return f"{message}, but it holds {item.name} at {max(item.time, 0):.1f} s: {fix}"
-    since = tape.duration - history_s(selection.families) if tape.is_live else 0
-    doubt = tape.recording.doubt and f"; {tape.recording.doubt}"
-    return f"{message}: {why_nothing(tape, selection.families, since)}{doubt}"
+    return f"{message}: {survey.why_nothing(selection.families, request.carrier_hz)}"

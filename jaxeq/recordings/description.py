@@ -32,7 +32,7 @@ FILE_VERSION = 1
 _AIR = ("symbol_rate", "carrier_hz", "pulse", "preamble")
 _SHARED = (*_AIR, "largest_offset_hz", "noise_bandwidth_hz", "lead_in", "modes")
 _LINK = ("code", "termination", "puncture", "info_bits", "pilots", "seed")
-_FRAMING = ("blocks", "end_mark", "bit_order", "crc", "crc_bytes")
+_FRAMING = ("blocks", "end_mark", "bit_order", "crc", "payload_bytes")
 _OF_A_MODE = (*_LINK, *_FRAMING, "modulation", "interleaver", "scrambler", "mode_word")
 _SHORTEST_PREAMBLE, _LONGEST_SYNC = 31, 288
 _FLUSH = 144  # part of the file's format, as recordings already made have so many zeros
@@ -128,7 +128,8 @@ def _pulse(text: object) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
         raise InputError(
             f'pulse must be "rrc:ROLL_OFF", as in rrc:0.35, or "rectangular", not {text!r}'
         )
-    roll_off = scalar("the roll-off", float(match[1]), 0.1, 1.0001)
+    if not 0.1 <= (roll_off := float(match[1])) <= 1:
+        raise InputError(f"the roll-off must be from 0.1 to 1, not {roll_off:g}")
     return functools.partial(root_raised_cosine, roll_off=roll_off), 1 + roll_off
 
 
@@ -142,6 +143,8 @@ def _spelled_out(key: str, value: object) -> object:
 
 
 def _known(key: str, value: object, constellation: Constellation) -> np.ndarray:
+    if isinstance(value, bool):
+        raise InputError(f'{key} must be a count of symbols, a list of them, or "bits:0110…"')
     symbols = values.known_symbols(key, _spelled_out(key, value))
     return np.asarray(make_layout(1, constellation, symbols, None).known[:-1], complex)
 
@@ -201,7 +204,7 @@ def _scrambler(given: object, symbols: int) -> np.ndarray:
         if not isinstance(state, str) or not re.fullmatch("(?=.*1)[01]{2,64}", state):
             raise InputError('the scrambler\'s state must be 2 to 64 bits, not all 0, as in "1001"')
         taps = [whole("a tap", t, 0, len(state) - 1) for t in values.listed("taps", table["taps"])]
-        period = whole("the scrambler's period", table.get("period", symbols), 1, 2**62)
+        period = whole("the scrambler's period", table.get("period", symbols), 1, 10**9)
         return signs(shift_register_bits(state, taps, min(period, symbols)))
     factors = np.asarray(values.known_symbols("scrambler", _spelled_out("scrambler", given)))
     if not factors.ndim or not np.allclose(abs(factors), 1, atol=0.01):
@@ -217,8 +220,8 @@ def _framing(given: dict[str, Any], link: Link) -> Framing:
     if not isinstance(mark, str) or (
         mark and not re.fullmatch("(?!0+$)([0-9a-fA-F]{2}){2,6}", mark)
     ):
-        raise InputError('end_mark must be 2 to 6 bytes in hexadecimal, such as "4B65A5B2"')
-    if mark and (fixed := [key for key in ("blocks", "crc_bytes") if key in given]):
+        raise InputError('end_mark must be 2 to 6 bytes in hexadecimal, not all 0, as in "4B65"')
+    if mark and (fixed := [key for key in ("blocks", "payload_bytes") if key in given]):
         raise InputError(f"give either end_mark or {fixed[0]}, not both")
     blocks = whole("blocks", given.get("blocks", 1), 1, limits.RECORDED_SYMBOLS // link.symbols)
     if (mark or blocks > 1) and not link.layout.known_until:
@@ -233,15 +236,16 @@ def _framing(given: dict[str, Any], link: Link) -> Framing:
 
 def _checks(given: dict[str, Any], burst_bytes: int) -> Checks | None:
     if given.get("crc", HFDL) == HFDL:
-        if "crc_bytes" in given:
-            raise InputError('crc_bytes needs a crc that covers them, such as crc = "CRC-32"')
+        if "payload_bytes" in given:
+            raise InputError('payload_bytes needs a crc to follow them, such as crc = "CRC-32"')
         return HfdlPackets() if "crc" in given else None
     crc = _crc(given["crc"])
     if burst_bytes <= crc.size:
         raise InputError(f"the crc leaves no room in a burst of {burst_bytes} bytes: lengthen it")
-    if "crc_bytes" not in given:
+    if "payload_bytes" not in given:
         return AppendedCrc(crc)
-    return AppendedCrc(crc, whole("crc_bytes", given["crc_bytes"], 1, burst_bytes - crc.size))
+    most = burst_bytes - crc.size
+    return AppendedCrc(crc, whole("payload_bytes", given["payload_bytes"], 1, most))
 
 
 def _crc(given: object) -> Crc:

@@ -48,6 +48,8 @@ def find_drop(sync: Synchronizer, start: int, stop: int) -> Drop | None:
     at = 2 + int(gains.max(1).argmax())
     after = fits[at : at + _SPAN].mean(0)
     column = _likeliest_alias(sync, shifts, after)
+    if abs(shifts[column]) > REACH and after[REACH * OVERSAMPLING] >= _ALIAS * after[column]:
+        return None  # whole periods of the pilots, which they cannot tell from none
     moved, before = fits[:, column], slice(max(at - _SIDE, 0), at)
     own = min(unmoved[before].mean(), moved[at : at + _SIDE].mean())
     lead = moved - unmoved
@@ -103,10 +105,25 @@ def _likeliest_alias(sync: Synchronizer, shifts: np.ndarray, fit: np.ndarray) ->
     is_alias = (fit == scipy.ndimage.maximum_filter1d(fit, 9)) & (fit >= _ALIAS * fit.max())
     mode, expected = sync.waveform, 0
     if not mode.framing.end_mark and mode.framing.blocks == 1:
-        stop = mode.block_start(1)
-        earliest = max(stop - _LONGEST_DROP, mode.block_start(0))
-        expected = stop - (find_early_end(sync, earliest, stop + REACH) or stop)
+        expected = _shortfall(sync, mode.block_start(1))
     return int(np.where(is_alias, abs(shifts - expected), np.inf).argmin())
+
+
+def _shortfall(sync: Synchronizer, stop: int) -> int:
+    """The symbols by which a burst of one block ends before `stop`."""
+    earliest = max(stop - _LONGEST_DROP, sync.waveform.block_start(0))
+    return stop - (find_early_end(sync, earliest, stop + REACH) or stop)
+
+
+def periods_short(sync: Synchronizer, stop: int) -> int:
+    """The same, if that is whole periods of its pilots; or else 0."""
+    data = np.asarray(sync.waveform.block.layout.data)
+    run_starts = data[np.diff(data, prepend=-2) > 1]
+    if len(run_starts) < 2:
+        return 0
+    period, shortfall = int(run_starts[1] - run_starts[0]), _shortfall(sync, stop)
+    shift = period * round(shortfall / period)
+    return max(shift, 0) if abs(shortfall - shift) < REACH / 2 else 0
 
 
 def _vertex(values: np.ndarray) -> float:

@@ -28,6 +28,7 @@ class BlockLog(NamedTuple):
     crashes: int
     doubt: float
     """The expected number of bit errors."""
+    is_misfit: bool
 
 
 class Logbook:
@@ -49,13 +50,14 @@ class Logbook:
             self._tones[hertz] = max(self._tones.get(hertz, 0), power)
         self._until, self._until_s = stop, stop_s
         self._blocks, self._crashes = self._blocks + 1, self._crashes + len(crashes)
-        self.signal, self.noise = self.signal + block.signal, self.noise + block.noise
+        noise = block.pilot_noise if block.is_misfit else block.noise
+        self.signal, self.noise = self.signal + block.signal, self.noise + noise
         self.doubts += block.doubts[-1]
         if self.worst is None or block.doubts[-1] > self.worst.doubt:
             faintest = float(np.quantile(block.power[: stop - start].sum(1), 0.1))
-            powers = block.signal, faintest, block.noise
+            powers = block.signal, faintest, noise
             times = float(sync.time(start)), stop_s
-            self.worst = BlockLog(*times, *powers, len(crashes), block.doubts[-1])
+            self.worst = BlockLog(*times, *powers, len(crashes), block.doubts[-1], block.is_misfit)
 
     def conditions(
         self, sync: Synchronizer, is_joined: bool, may_be_shifted: bool, framing: StartStop | None

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxeq.files.tape import Tape
 from jaxeq.recordings.band import Band
-from jaxeq.recordings.baseband import Baseband, across_tunings
+from jaxeq.recordings.baseband import Baseband, still_to_search
 from jaxeq.recordings.bitstream import Bitstream
 from jaxeq.recordings.blocks import receive_block
 from jaxeq.recordings.burst import LOOK_BACK, Burst
@@ -202,7 +202,7 @@ class Scan:
             each.pilots_from = burst.heard_until_s
         search.are_pilots_spent = burst.is_complete
         if burst.is_proven:  # the other readings need no more time
-            search.bands = across_tunings(burst.sync.signal.band, burst.start_s)
+            search.bands = still_to_search(search.bands, burst.sync.signal.band, burst.start_s)
 
     def _best_burst(self, search: _Search, hit: Hit, choices: list[Placed]) -> Burst:
         """Receive each choice in step with the others, until a block proves one of them."""

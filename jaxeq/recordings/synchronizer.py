@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
+import scipy.signal
 from jaxtyping import Bool, Complex, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -23,7 +24,7 @@ _PRESENT = 1.0  # how far the known symbols must stand above the floor, in units
 _MEMORY = 0.9  # of the profile and the spectrum, from one stretch to the next
 _CLOCK_PRIOR = 1e-4  # the deviation of the clock error
 _WEAKEST = 0.125  # path that widens the taps, relative to the strongest
-_NEW_PATH = 0.25  # the same, in the last stretch alone
+_NEW_PATH = 0.6  # the same, in the last stretch alone
 _GUARD = 2.5  # taps on each side of the paths
 _LENGTHS = (12, 16, 24, 32, 56)  # few, as each is compiled anew
 
@@ -173,7 +174,7 @@ class Synchronizer:
         words = words.reshape(len(known), -1, len(LAGS))
         power = (abs(words.reshape(-1, _WORDS, *words.shape[1:]).sum(1)) ** 2).sum((0, 1))
         floor = np.median(power) + 1e-300
-        profile = np.maximum(power / floor - 1, 0)
+        profile = _without_sidelobes(np.maximum(power / floor - 1, 0), known.ravel())
 
         paths = self._profile if self._profile.any() else profile
         weights = np.where(paths >= _WEAKEST * paths.max(), paths, 0) ** 2
@@ -202,6 +203,17 @@ class Synchronizer:
         self._spectrum = _MEMORY * self._spectrum + lines
         weights = np.maximum(self._spectrum - 0.25 * self._spectrum.max(), 0)
         self.offset_hz = float(weights @ self._offsets / weights.sum())
+
+
+def _without_sidelobes(
+    profile: Float[np.ndarray, " lags"], known: Complex[np.ndarray, " symbols"]
+) -> Float[np.ndarray, " lags"]:
+    """Pilots that are all alike also match at other lags, which would pass for faint paths."""
+    matches = abs(scipy.signal.correlate(np.pad(known, REACH), known, "valid")) ** 2
+    sidelobes = np.zeros(len(LAGS))
+    sidelobes[::OVERSAMPLING] = matches / matches[REACH] * (np.arange(len(matches)) != REACH)
+    strong = np.where(profile > 2 * _WEAKEST * profile.max(), profile, 0)
+    return np.maximum(profile - np.convolve(strong, sidelobes, "same"), 0)
 
 
 def stretch_ends(start: int, stop: int) -> list[int]:
