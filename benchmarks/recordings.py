@@ -215,8 +215,8 @@ def listened(count: int, is_paced: bool) -> tuple[list[tuple[float, float, dict]
 def live() -> None:
     lines, seconds = listened(720, is_paced=False)
     good = sum(entry["good"] for *_, entry in lines)
-    memory = [f"{lines[len(lines) * tenth // 10 - 1][1]:.0f}" for tenth in (1, 5, 10)]
-    header = "signal (s)", "good of 720", "decoding (s)", "MiB after 6 minutes", "30", "60"
+    memory = [f"{lines[len(lines) * tenth // 10 - 1][1]:.0f}" for tenth in (1, 5, 9)]
+    header = "signal (s)", "good of 720", "decoding (s)", "MiB after 6 minutes", "30", "54"
     print_table(header, [(3600, good, f"{seconds:.0f}", *memory)])
     lines, _ = listened(24, is_paced=True)
     delays = [at - (entry["start_s"] // 5 * 5 + 3.35) for at, _, entry in lines]

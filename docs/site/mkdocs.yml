@@ -23,6 +23,8 @@ nav:
   - Measured signals:
       - captures.md
       - recordings.md
+      - waveforms.md
+      - own-waveform.md
       - other-tools.md
   - Channels:
       - estimation.md
