@@ -56,6 +56,16 @@ def test_a_pipe_gives_what_the_file_does(tmp_path):
     assert [each.payload for each in as_wav] == [each.payload for each in stored]
 
 
+@pytest.mark.long
+def test_antennas_framing_and_a_late_start_on_a_pipe(tmp_path):
+    sent, options = 12 * FOX, {"framing": "8N1", "snr_db": 20, "offset_hz": 300}
+    first, second = (soundfile.read(made(tmp_path, sent, seed=s, **options))[0] for s in (0, 1))
+    stereo = sound_bytes((first + 1j * second)[round(0.9 * RATE) :], RATE)
+    (found,) = decode_recording(fed(tmp_path, stereo), framing="8N1", combine=True)
+    assert found.good and found.payload == sent[1440 // 10 :]  # all but the first block
+    assert {condition.kind for condition in found.conditions} == {"late start", "dial"}
+
+
 def test_only_recent_samples_are_kept(tmp_path):
     """At 10 samples a second, these go round the ring several times."""
     values = np.arange(400_000, dtype="<f4")
@@ -86,14 +96,19 @@ def test_bad_pipes(tmp_path, data, options, message):
 def test_lines_come_while_the_pipe_is_open_and_ctrl_c_loses_nothing(tmp_path):
     data = as_cs16(two_bursts(tmp_path))
     flags = "--rate", RATE, "--format", "cs16", "--json", "--out", "d"
-    with start("decode", "-", *flags, cwd=tmp_path, stdin=subprocess.PIPE) as process:
+    options = {
+        "stdin": subprocess.PIPE,
+        # A shell's background job inherits a Ctrl-C that is ignored.
+        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    }
+    with start("decode", "-", *flags, cwd=tmp_path, **options) as process:
         watchdog = threading.Timer(300, process.kill)
         watchdog.start()
         process.stdin.buffer.write(data)
         process.stdin.flush()
         lines = [json.loads(process.stdout.readline()) for _ in range(2)]
         process.send_signal(signal.SIGINT)
-        assert process.wait() in (130, -signal.SIGINT) and "Traceback" not in process.stderr.read()
+        assert process.wait() == 130 and "Traceback" not in process.stderr.read()
         watchdog.cancel()
     payloads = [bytes.fromhex(line.pop("payload_hex")) for line in lines]
     assert [payload.rstrip(b"\0") for payload in payloads] == [squitter(), FOX]

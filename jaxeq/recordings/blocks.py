@@ -33,6 +33,9 @@ _SILENT = 1e-6  # an amplitude, relative to the block's
 _DAMPING = 0.3
 _SURE = 1e-4  # expected bit errors, under which more iterations are wasted
 _MISFIT = 2.0  # the noise, relative to that on the pilots
+_PROOF = 1e-3  # expected bit errors, under which a block can prove its mode
+_FAINT = 0.1  # of a block's mean power
+_PLAIN = 0.02  # a share of ones, or of zeros
 _EDGE_BITS = 32  # bits at each end of a running code, which wait for the neighbouring block
 
 
@@ -56,6 +59,14 @@ class DecodedBlock(NamedTuple):
     def has_decoded(self) -> bool:
         """Whether it fits its mode and timing, though it may yet have an error."""
         return self.doubts[-1] < 0.5 and not self.failed_checks and not self.is_misfit
+
+    @property
+    def is_proof(self) -> bool:
+        """Whether no other mode could fit. A block that is plain, or partly silent, fits many."""
+        power = self.power.sum(1)
+        is_whole = np.quantile(power, 0.1) > _FAINT * power.mean()
+        is_varied = _PLAIN < np.mean(self.llr < 0) < 1 - _PLAIN
+        return bool(self.has_decoded and self.doubts[-1] < _PROOF and is_whole and is_varied)
 
     @property
     def is_misfit(self) -> bool:

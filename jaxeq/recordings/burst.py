@@ -31,7 +31,6 @@ _LONGEST_FADE = 3000  # symbols without a sign of the signal, after which it is 
 LOOK_BACK = 8000  # symbols before a hit on pilots, in which whole blocks are looked for
 _MOST_DROPS = 4  # in one block
 _PLACES = 8  # at which a drop is tried, if the pilots do not show it
-_PLAIN = 0.02  # a share of ones, or of zeros, under which a block fits other interleavers too
 _QUIETER = 0.5  # a block's noise with a drop, relative to that without, if the drop is real
 
 
@@ -249,8 +248,7 @@ class Burst:
         self.heard_until_s = float(self.sync.time(stop))
         # The next preamble may lie inside a block that failed.
         self.resume_s = float(self.sync.time(stop - 64 if block.has_decoded else start))
-        if block.has_decoded and _PLAIN < np.mean(block.llr < 0) < 1 - _PLAIN:
-            self.is_proven = True
+        self.is_proven |= block.is_proof
 
     def transmission(self, characters: StartStop | None) -> Transmission:
         sync, air, is_complete = self.sync, self.waveform.air, self.is_complete
