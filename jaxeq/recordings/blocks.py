@@ -135,7 +135,7 @@ def receive_block(sync: Synchronizer, index: int, show: bool) -> DecodedBlock:
         float(noise / heard) * level,
         float(pilot_noise / heard) * level,
         doubts,
-        power * level,
+        power.astype(float) * level,  # a file's level may be beyond float32
         symbols,
     )
 
