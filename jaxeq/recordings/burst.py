@@ -198,8 +198,7 @@ class Burst:
 
     def _shortened(self, trial: _Trial, start: int, stop: int) -> _Trial:
         """A burst of one block that ends early has lost samples. The decoder finds where."""
-        framing = self.waveform.framing
-        if framing.end_mark or framing.blocks > 1 or trial.sync.gaps:
+        if not self.waveform.framing.is_one_block or trial.sync.gaps:
             return trial
         if not (shift := periods_short(trial.sync, stop)):
             return trial

@@ -25,6 +25,10 @@ class Framing(NamedTuple):
     """The fewest zeros after a mark."""
     checks: Checks | None = None
 
+    @property
+    def is_one_block(self) -> bool:
+        return not self.end_mark and self.blocks == 1
+
     def bursts(
         self, payload: bytes, block_bits: int, characters: StartStop | None = None
     ) -> list[UInt8[np.ndarray, "_ bits"]]:

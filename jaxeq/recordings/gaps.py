@@ -104,7 +104,7 @@ def _likeliest_alias(sync: Synchronizer, shifts: np.ndarray, fit: np.ndarray) ->
     """
     is_alias = (fit == scipy.ndimage.maximum_filter1d(fit, 9)) & (fit >= _ALIAS * fit.max())
     mode, expected = sync.waveform, 0
-    if not mode.framing.end_mark and mode.framing.blocks == 1:
+    if mode.framing.is_one_block:
         expected = _shortfall(sync, mode.block_start(1))
     return int(np.where(is_alias, abs(shifts - expected), np.inf).argmin())
 
@@ -116,9 +116,8 @@ def _shortfall(sync: Synchronizer, stop: int) -> int:
 
 
 def periods_short(sync: Synchronizer, stop: int) -> int:
-    """The same, if that is whole periods of its pilots; or else 0."""
-    data = np.asarray(sync.waveform.block.layout.data)
-    run_starts = data[np.diff(data, prepend=-2) > 1]
+    """The symbols by which a burst of one block ends early, if whole periods of its pilots."""
+    run_starts = sync.waveform.run_starts
     if len(run_starts) < 2:
         return 0
     period, shortfall = int(run_starts[1] - run_starts[0]), _shortfall(sync, stop)

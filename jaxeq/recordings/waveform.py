@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, UInt8
+from jaxtyping import Complex, Int, UInt8
 
 from jaxeq.codes.convolutional import RunningCode
 from jaxeq.link.link import Link
@@ -56,6 +56,12 @@ class Waveform:
     def has_pilots(self) -> bool:
         return bool(self.block.layout.known_until)
 
+    @property
+    def run_starts(self) -> Int[np.ndarray, " runs"]:
+        """Where each run of data begins in a block."""
+        data = np.asarray(self.block.layout.data)
+        return data[np.diff(data, prepend=-2) > 1]
+
     def pattern(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The `known` and `gain` of a layout, for symbols counted from the preamble's start."""
         at = first + np.arange(count)
@@ -92,7 +98,7 @@ class Waveform:
         """The symbols of blocks that hold so many bits in order, up to the next run of data."""
         link, places = self.block, np.asarray(self.block.layout.data)
         whole, rest = divmod(bits, link.code.k)
-        run_starts = places[np.diff(places, prepend=-2) > 1]
+        run_starts = self.run_starts
         later = run_starts[run_starts >= places[rest * len(places) // link.code.k]]
         return whole * link.symbols + int(later[0] if len(later) else link.symbols)
 
