@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: run test test-all lint docs notebooks bench
+.PHONY: run test test-all lint docs notebooks bench accelerators
 
 run: $(VENV)/.run
 	$(BIN)/jaxeq sweep --channels proakis_c $(ARGS)
@@ -31,6 +31,16 @@ notebooks: $(VENV)/.dev
 
 bench: $(VENV)/.run
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+# The model of a GPU. XLA's CUDA compiler has a folder of its own, or JAX would always load it.
+accelerators: $(VENV)/cuda/.installed
+	PYTHONPATH=$(VENV)/cuda $(BIN)/python benchmarks/accelerators.py $(ARGS)
+
+$(VENV)/cuda/.installed: $(VENV)/.run
+	version=$$($(BIN)/python -c 'import jaxlib.version as v; print(v.__version__)'); \
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $(@D) \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -12,21 +12,21 @@ from links import job_on
 
 import jaxeq
 from jaxeq.commands.shell import print_table
-from jaxeq.experiment.grid import Grid
-from jaxeq.frames.decoding import Outcome, simulate
-from jaxeq.frames.tally import ber_interval, tally_of
 from jaxeq.numerics.tracing import enable_x64
-from jaxeq.results.stop_rule import Point, StopRule, pieces_of
+from jaxeq.simulation.experiment.grid import Grid
+from jaxeq.simulation.frames.decoding import FrameOutcomes, simulate
+from jaxeq.simulation.frames.tally import ber_interval, tally_of
+from jaxeq.simulation.results.stop_rule import Point, StopRule, pieces_of
 
 BITS = 2048
 
 
 def frames(
     ebn0: float, thousands: int, early_stop: bool = True, lanes: int = 16, clip: float | None = None
-) -> Outcome:
+) -> FrameOutcomes:
     (curve,) = Grid(jaxeq.Experiment(early_stop=early_stop, clip=clip)).curves(("bp-ep-pga",))
     parts = [simulate(curve.job, ebn0, 1000 * i, 1000, lanes) for i in range(thousands)]
-    return Outcome(*map(np.concatenate, zip(*parts)))
+    return FrameOutcomes(*map(np.concatenate, zip(*parts)))
 
 
 def shortcuts() -> None:

@@ -16,7 +16,7 @@ from cases import run_cases
 
 import jaxeq
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 import labs
 
 
@@ -27,7 +27,7 @@ def links() -> None:
         size = int(random.choice([2, 4]))
         pulse = str(random.choice(["gaussian", "tail", "echo"]))
         sps = float(random.choice([1, 1.6, 2, 4.3]))
-        bend, uneven, growth = (
+        curve_step, uneven, growth = (
             random.uniform(0.5, 1, 3) * [0.5, 0.08, 0.25] * (random.random(3) < 0.5)
         )
         sent = labs.levels(size, 100_000, seed)
@@ -37,7 +37,9 @@ def links() -> None:
             {2: 10, 4: 18}[size] + 2 * (pulse == "tail") - 10 * np.log10(sps),
             sps=sps,
             ppm=random.uniform(-100, 100) * (sps > 1),
-            curve=lambda x, bend=bend: np.tanh(bend * x + 0.2) if bend else x,
+            curve=lambda x, curve_step=curve_step: (
+                np.tanh(curve_step * x + 0.2) if curve_step else x
+            ),
             colour=random.uniform(-0.3, 0.5),
             growth=growth,
             seed=seed,
@@ -45,7 +47,7 @@ def links() -> None:
         found = jaxeq.equalize_capture(samples, sent, sps=sps)
         wrong = {name: (llr < 0) != found.bits for name, llr in found.llr.items()}
         more = [x.sum() for x in np.array_split(1 * wrong["dfe"] - wrong["shortened"], 100)]
-        has = dict(curve=bend, levels=uneven * (size > 2), noise_growth=growth)
+        has = dict(curve=curve_step, levels=uneven * (size > 2), noise_growth=growth)
         print(
             f"{size} levels, {pulse}, sps {sps}: has {[name for name in has if has[name]]}, kept",
             f"{list(found.kept)};",

@@ -1,6 +1,6 @@
 """Time and peak memory of the whole sweep command.
 
-usage: python benchmarks/command.py [cores] [memory] [long] [default]    (Linux, two cores or more)
+usage: python benchmarks/command.py [cores] [memory] [long]    (Linux, two cores or more)
 """
 
 import os
@@ -32,8 +32,7 @@ def sweep(label: str, flags: str, cpus: list[int], cache: str) -> float:
 
 
 def cores(cache: str) -> None:
-    sweep("start-up and compilation", f"{ONE_POINT} --frames 64", TWO, cache)
-    sweep("start-up from the cache", f"{ONE_POINT} --frames 64", TWO, cache)
+    sweep("filling the cache", f"{ONE_POINT} --frames 64", TWO, cache)
     flags = f"{ONE_POINT} --frames 20000"
     ratio = sweep("one core", flags, TWO[:1], cache) / sweep("two cores", flags, TWO, cache)
     print(f"two cores against one: {ratio:.2f}")
@@ -54,12 +53,8 @@ def long(cache: str) -> None:
     sweep("4096 taps, known", f"--channels rayleigh:4096 {link}", TWO, cache)
 
 
-def default(cache: str) -> None:
-    sweep("the default sweep, cold", "--channels proakis_c", TWO, cache)
-
-
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (cores, memory, long, default)}
+    cases = {case.__name__: case for case in (cores, memory, long)}
     if set(sys.argv[1:]) - cases.keys():
         sys.exit(__doc__)
     for name in sys.argv[1:] or cases:

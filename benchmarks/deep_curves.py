@@ -14,12 +14,13 @@ from cases import run_cases
 
 import jaxeq
 from jaxeq.commands.shell import print_table
-from jaxeq.experiment.grid import Grid
-from jaxeq.frames.decoding import Job, simulate
-from jaxeq.frames.tally import Tally, combine, measures, tally_of
-from jaxeq.rare.descent import descend, survey
-from jaxeq.rare.sampler import Sampler
-from jaxeq.results.estimates import mean_of_runs
+from jaxeq.simulation.experiment.grid import Grid
+from jaxeq.simulation.frames.decoding import simulate
+from jaxeq.simulation.frames.job import Job
+from jaxeq.simulation.frames.tally import Tally, add_tallies, rates_of, tally_of
+from jaxeq.simulation.rare.sampler import FrameSampler
+from jaxeq.simulation.rare.subset_simulation import estimate_stages, survey
+from jaxeq.simulation.results.estimates import mean_of_runs
 
 NO_ISI = {"channels": "1", "receivers": "awgn", "iterations": 1}
 UNCODED = NO_ISI | {"code": "none", "info_bits": 32}
@@ -75,7 +76,7 @@ def coverage(repeats: int = 100, runs: int = 8) -> None:
     rows = []
     for name, (settings, start, level, truth) in links.items():
         job, numbers = job_of(**settings), range(1, 1 + repeats * runs)
-        values = [descend(Sampler(job, 16, n), start, [level])[0].ber for n in numbers]
+        values = [estimate_stages(FrameSampler(job, 16, n), start, [level])[0].ber for n in numbers]
         _, low, high = np.transpose([mean_of_runs(v) for v in np.reshape(values, (-1, runs))])
         covered = f"{np.mean((low <= truth) & (truth <= high)):.0%}"
         rows.append((name, f"{truth:.2e}", f"{np.mean(values) / truth:.3f}", covered))
@@ -111,15 +112,17 @@ def links(seconds: float = 100) -> None:
     random = np.random.default_rng(2026)
     for _ in range(10):
         job = job_of(**(settings := random_link(random)))
-        rungs = survey(Sampler(job, 16, 10**6), 5, 60, 1e-6)[::-1]
-        logs = [math.log(max(rung.ber, 1e-30)) for rung in rungs]
-        level = round(float(np.interp(math.log(1e-6), logs, [rung.ebn0_db for rung in rungs])), 1)
+        stages = survey(FrameSampler(job, 16, 10**6), 5, 60, 1e-6)[::-1]
+        logs = [math.log(max(stage.ber, 1e-30)) for stage in stages]
+        level = round(
+            float(np.interp(math.log(1e-6), logs, [stage.ebn0_db for stage in stages])), 1
+        )
         # So few frames leave that level to the estimate.
         (row,) = estimated(settings | {"max_frames": 20_000}, [level])
         tally, end = Tally(), time.monotonic() + seconds
         while time.monotonic() < end and tally.frame_errors < 400:
-            tally = combine(tally, tally_of(*simulate(job, level, tally.frames, 8192, 16)[:3]))
-        count = measures(tally, job.loop.link.code.k)
+            tally = add_tallies(tally, tally_of(*simulate(job, level, tally.frames, 8192, 16)[:3]))
+        count = rates_of(tally, job.loop.link.code.k)
         print(f"{' '.join(f'{key}={value}' for key, value in settings.items())}, {level} dB")
         print(f"  {row['method']:5} {with_interval(row)}, FER {row['fer']:.2e}, {row['status']}")
         print(f"  count {with_interval(count)}, FER {count['fer']:.2e},", end=" ")
@@ -132,19 +135,21 @@ def speed() -> None:
     Counting needed 1.5 million frames for that at 5.75 dB. At 6.5 dB one frame in 3e7 is a burst.
     """
     job, rows = job_of(receivers="bp-ep-pga"), []
-    Sampler(job, 16, 0).compile()
+    FrameSampler(job, 16, 0).compile()
     simulate(job, 0, 0, 0, 16)
     for level, frames, runs in ((5.75, 1.5e6, 16), (6.5, 3e7, 8)):
         start = time.process_time()
         simulate(job, level, 0, 4096, 16)
         counting, start = (time.process_time() - start) * frames / 4096, time.process_time()
-        found = [descend(Sampler(job, 16, 1 + n), 4.75, [level])[0] for n in range(runs)]
-        a_run, bers = (time.process_time() - start) / runs, [rung.ber for rung in found]
+        found = [
+            estimate_stages(FrameSampler(job, 16, 1 + n), 4.75, [level])[0] for n in range(runs)
+        ]
+        a_run, bers = (time.process_time() - start) / runs, [stage.ber for stage in found]
         spread = np.std(bers, ddof=1) / np.mean(bers)
         t_errors = (scipy.special.stdtrit(n - 1, 0.975) * spread / n**0.5 for n in range(8, 10**4))
         needed = next(n for n, error in enumerate(t_errors, 8) if error <= 0.3)
         rates = dict(zip(("ber", "ber_low", "ber_high"), mean_of_runs(bers)))
-        cells = with_interval(rates), f"{np.mean([rung.fer for rung in found]):.2e}"
+        cells = with_interval(rates), f"{np.mean([stage.fer for stage in found]):.2e}"
         times = f"{needed} × {a_run:.0f}", f"{counting:.0f}", f"1/{counting / needed / a_run:.1f}"
         rows.append((level, *cells, f"{spread:.2f}", *times))
     print_table(("dB", "BER", "FER", "a run's spread", "seconds", "counting", "ratio"), rows)

@@ -11,8 +11,8 @@ from cases import run_cases
 
 import jaxeq
 from jaxeq.commands.shell import print_table
-from jaxeq.experiment.grid import Grid
-from jaxeq.frames.decoding import simulate
+from jaxeq.simulation.experiment.grid import Grid
+from jaxeq.simulation.frames.decoding import simulate
 
 REGULAR = {"code": "ldpc:4096,3,6"}
 QAM = REGULAR | {"channels": "1,2,3,2,1", "modulation": "64qam"}

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 import jaxeq
-from jaxeq.experiment.grid import Grid
-from jaxeq.frames.decoding import Job
+from jaxeq.simulation.experiment.grid import Grid
+from jaxeq.simulation.frames.job import Job
 
 _AFRESH = {"iterations": 11, "decoder_iterations": 20}
 _LDPC = {"code": "ldpc:4096,3,6", **_AFRESH}

@@ -20,11 +20,12 @@ from speed import ours, race
 
 import jaxeq
 from jaxeq.commands.shell import print_table
-from jaxeq.estimation.sparse import SparseEstimator
-from jaxeq.experiment.grid import Grid
-from jaxeq.frames.decoding import Job, simulate
-from jaxeq.frames.tally import ber_interval, tally_of
-from jaxeq.receiver.methods import SMOOTHERS
+from jaxeq.receiver.estimation.sparse import SparseChannelEstimator
+from jaxeq.receiver.settings import SMOOTHERS
+from jaxeq.simulation.experiment.grid import Grid
+from jaxeq.simulation.frames.decoding import simulate
+from jaxeq.simulation.frames.job import Job
+from jaxeq.simulation.frames.tally import ber_interval, tally_of
 
 QPSK = {"modulation": "qpsk", "iterations": 12}
 STEP_DB = 0.25
@@ -129,16 +130,16 @@ def others() -> None:
 def sparse() -> None:
     """Learning each tap's power, against giving every tap the same, on the same frames."""
 
-    def equal_powers(_: SparseEstimator, measured: jax.Array, error: jax.Array) -> jax.Array:
+    def equal_powers(_: SparseChannelEstimator, measured: jax.Array, error: jax.Array) -> jax.Array:
         return jnp.full(len(measured), 1 / len(measured))
 
     rows = []
     channels = {"10 paths": random_taps(512, 10), "dense": "rayleigh:512"}
-    powers = {"equal": equal_powers, "learned": SparseEstimator.tap_powers}
+    powers = {"equal": equal_powers, "learned": SparseChannelEstimator.tap_powers}
     for (name, channel), csi in itertools.product(channels.items(), ("known", "training", "turbo")):
         for how, method in powers.items() if csi != "known" else [("", equal_powers)]:
             jax.clear_caches()
-            with mock.patch.object(SparseEstimator, "tap_powers", method):
+            with mock.patch.object(SparseChannelEstimator, "tap_powers", method):
                 job = job_of("bp-ep-pga", channels=channel, preamble=1023, csi=csi, **QPSK)
                 outcome = simulate(job, 3.5, 0, 128, 16)
             ber = with_error(outcome.errors[:, -1] / job.loop.link.code.k)

@@ -31,7 +31,7 @@ import soundfile
 
 import jaxeq
 from jaxeq.commands.shell import print_table
-from jaxeq.recordings.checksums import named_crc
+from jaxeq.signals.recordings.waveforms.checksums import named_crc
 
 # The mode, the paths' delay in ms and spread in Hz, the SNR in dB, the most BER, and the bits sent.
 TABLE = [

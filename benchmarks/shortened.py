@@ -17,7 +17,8 @@ from matplotlib.ticker import LogLocator
 
 import jaxeq
 from jaxeq.commands.shell import print_table
-from jaxeq.frames.decoding import Job, simulate
+from jaxeq.simulation.frames.decoding import simulate
+from jaxeq.simulation.frames.job import Job
 
 # Before the waterfall and in it.
 LEVELS = {

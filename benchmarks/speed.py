@@ -15,7 +15,6 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
 import numpy as np
@@ -25,9 +24,9 @@ from links import LINKS
 import jaxeq
 from jaxeq import steps
 from jaxeq.commands.shell import print_table
-from jaxeq.experiment.grid import Grid
-from jaxeq.frames.decoding import simulate
-from jaxeq.receiver.demapper import symbol_prior
+from jaxeq.receiver.s4_decoding.demapper import symbol_prior
+from jaxeq.simulation.experiment.grid import Grid
+from jaxeq.simulation.frames.decoding import simulate
 
 ROUNDS = 5
 QAM64 = LINKS["64-QAM"]
@@ -217,46 +216,6 @@ def serve() -> None:
         print("=", *contender.run(int(line)), flush=True)
 
 
-def scan_steps() -> None:
-    """Sequential steps an iteration on one frame, counted as the accelerators' path runs here."""
-    links = {
-        "headline": {},
-        "frequency": {"smoother": "frequency"},
-        "frequency, 1024 taps": {"channels": "rayleigh:1024"},
-        "frequency, no code": {"smoother": "frequency", "code": "none"},
-    }
-    levels = 3.0, 4.5, 6.0, 20.0
-    rows = [(name, *_scan_steps(levels, settings)) for name, settings in links.items()]
-    print_table(("", *(f"{level:g} dB" for level in levels)), rows)
-
-
-def _scan_steps(levels: tuple[float, ...], settings: dict[str, Any]) -> list[int]:
-    (curve,) = Grid(jaxeq.Experiment(**settings)).curves(("bp-ep-pga",))
-    scan, count, steps = jax.lax.scan, [], []
-
-    def counting(step: Callable[..., Any], *inputs: Any, **options: Any) -> Any:
-        def counted(carry: Any, x: Any) -> Any:
-            jax.debug.callback(lambda: count.append(1))
-            return step(carry, x)
-
-        return scan(counted, *inputs, **options)
-
-    draw = jax.jit(lambda ebn0, frame: curve.job.source.draw(curve.job.loop, ebn0, frame)[1])
-    drawn = [[draw(ebn0, np.array([i])) for i in range(4)] for ebn0 in levels]
-    with mock.patch("jax.default_backend", lambda: "gpu"), mock.patch("jax.lax.scan", counting):
-        jax.clear_caches()
-        for frames in drawn:
-            count.clear()
-            for received, channel, noise_var, _ in frames:
-                jax.jit(curve.receiver)(
-                    received[0], channel.taps[0, 0], noise_var
-                ).llr.block_until_ready()
-            jax.effects_barrier()
-            steps.append(round(len(count) / len(frames) / curve.receiver.iterations))
-    jax.clear_caches()
-    return steps
-
-
 def profile() -> None:
     """Each step alone, in ns a symbol."""
     rows = [_profile("headline", 4.5, {}), _profile("64-QAM", 21, QAM64)]
@@ -303,7 +262,6 @@ EVERY = (
     dense,
     csi,
     fading_length,
-    scan_steps,
     profile,
 )
 BUILD = tempfile.TemporaryDirectory()

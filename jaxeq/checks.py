@@ -3,19 +3,19 @@
 import contextlib
 import contextvars
 import difflib
+import importlib
 import inspect
 import numbers
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
+from types import ModuleType
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from jaxeq.numerics.tracers import is_traced
-
 if TYPE_CHECKING:
-    from jaxeq.numerics.arrays import AnyArray
+    from jax import Array
 
 
 class InputError(ValueError):
@@ -31,7 +31,7 @@ _subject = contextvars.ContextVar("subject", default="")
 
 
 @contextlib.contextmanager
-def naming(subject: object) -> Iterator[None]:
+def errors_about(subject: object) -> Iterator[None]:
     """Put a name, such as a file's, in front of any error or warning."""
     token = _subject.set(f"{_subject.get()}{subject}: ")
     try:
@@ -51,7 +51,10 @@ def warn(message: str) -> None:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Python has a type for that, and XLA only a code in its message."""
+    """Whether an error means that the host or a device has run out of memory.
+
+    Python has a type for that, and XLA only a code in its message.
+    """
     return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
 
 
@@ -62,10 +65,10 @@ def one_of(what: str, name: object, known: Iterable[str]) -> str:
         return name
     near = difflib.get_close_matches(str(name).lower(), names, n=1)
     hint = f"did you mean {near[0]!r}? Choose" if near else "choose"
-    raise InputError(f"unknown {what} {name!r}: {hint} from {', '.join(names)}")
+    raise InputError(f"unknown {what} {name!r:.80}: {hint} from {', '.join(names)}")
 
 
-def whole(what: str, value: object, low: int, high: int) -> int:
+def checked_int(what: str, value: object, low: int, high: int) -> int:
     """Return `value` as an int in [low, high]."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0:
         number = int(cast(float, value))
@@ -75,7 +78,7 @@ def whole(what: str, value: object, low: int, high: int) -> int:
     raise InputError(f"{what} must be a whole number from {low} to {high}, not {value!r}")
 
 
-def numeric(what: str, value: object) -> "AnyArray":
+def checked_array(what: str, value: object) -> "Array | np.ndarray":
     """Return `value` as a NumPy array of numbers, or as a JAX array if it is traced."""
     if is_traced(value):
         return sys.modules["jax"].numpy.asarray(value)
@@ -93,7 +96,7 @@ def numeric(what: str, value: object) -> "AnyArray":
 
 def permutation(what: str, value: object, size: int) -> np.ndarray:
     """Return `value` as an array that holds each of 0 to size − 1 once."""
-    order = np.asarray(numeric(what, value))
+    order = np.asarray(checked_array(what, value))
     ranks = np.sort(order) if order.ndim == 1 else None
     if ranks is None or not np.array_equal(ranks, np.arange(size)):
         one_based = np.array_equal(np.sort(order, None), np.arange(size) + 1)
@@ -102,27 +105,47 @@ def permutation(what: str, value: object, size: int) -> np.ndarray:
     return order.astype(np.int32)
 
 
-def within(what: str, value: object, low: float, high: float) -> "AnyArray":
-    """Return `value` as a real array whose elements lie in [low, high)."""
-    array = numeric(what, value)
+def checked_range(
+    what: str, value: object, low: float, high: float, *, is_open: bool = False
+) -> "Array | np.ndarray":
+    """Return `value` as a finite real array in [low, high], or in [low, high) if `is_open`."""
+    array, is_open = checked_array(what, value), is_open or high == np.inf
+    is_under = np.less if is_open else np.less_equal
     if array.dtype.kind in "bc" or not (
-        is_traced(array) or np.all((low <= array) & (array < high))
+        is_traced(array) or np.all((low <= array) & is_under(array, high))
     ):
-        raise InputError(f"{what} must lie in [{low:g}, {high:g}), not {value!r:.60}")
+        end = ")" if is_open else "]"
+        raise InputError(f"{what} must lie in [{low:g}, {high:g}{end}, not {value!r:.60}")
     return array
 
 
-def scalar(what: str, value: object, low: float, high: float) -> float:
-    """Return `value` as one float in [low, high). A traced value stays traced."""
-    array = within(what, value, low, high)
+def checked_float(
+    what: str, value: object, low: float, high: float, *, is_open: bool = False
+) -> float:
+    """Return `value` as one float, checked as by `checked_range`. A traced value stays traced."""
+    array = checked_range(what, value, low, high, is_open=is_open)
     if array.ndim:
         raise InputError(f"{what} must be one number, not {value!r:.60}")
     return cast(float, array) if is_traced(array) else float(array)
 
 
-def soft_values(what: str, value: object) -> "AnyArray":
+def overridden(instance: object) -> set[str]:
+    """The methods and properties of jaxeq's class that a user's subclass has replaced."""
+    classes = type(instance).__mro__
+    ours = [kind for kind in classes if kind.__module__.partition(".")[0] == "jaxeq"]
+    methods = {
+        name
+        for kind in ours
+        for name, member in vars(kind).items()
+        if hasattr(member, "__get__") and (name == "__call__" or not name.startswith("__"))
+    }
+    theirs = (kind for kind in classes if not any(kind in each.__mro__ for each in ours))
+    return methods & {name for kind in theirs for name in vars(kind)}
+
+
+def soft_values(what: str, value: object) -> "Array | np.ndarray":
     """Return `value` as an array of LLRs, which may be infinite."""
-    array = numeric(what, value)
+    array = checked_array(what, value)
     if array.dtype.kind in "biu":
         raise InputError(
             f"{what} is a boolean or integer array, which looks like hard bits: "
@@ -136,3 +159,20 @@ def soft_values(what: str, value: object) -> "AnyArray":
             "log P(0)/P(1): for bits b that are nearly sure, give 10 * (1 - 2 * b)"
         )
     return array
+
+
+def is_traced(value: object) -> bool:
+    """Whether `value` is hidden by jit, vmap or grad, so that only its shape can be checked."""
+    jax = sys.modules.get("jax")  # flags are checked before it is imported
+    leaves = jax.tree.leaves(value) if jax else ()
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves if jax)
+
+
+def optional_import(module: str, purpose: str) -> ModuleType:
+    """Import an optional library, or say that `purpose` needs it and how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f'{purpose} needs {module}: pip install {module}, or ".[files]" in the repository'
+        ) from None

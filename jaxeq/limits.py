@@ -2,6 +2,7 @@
 
 TAPS = 4096  # at one sample a symbol, and so many symbols at any other rate
 TIME_DOMAIN_TAPS = 64  # and so for taps that change within a frame
+MEASURED_TAPS = 2**22  # of all the responses that a sweep draws from
 ANTENNAS = 32
 SPS = 16  # samples a symbol
 NOISE_LAGS = 64  # of the noise's correlation, after lag 0

@@ -3,8 +3,8 @@
 The functions are defined in receiver/steps.py, which describes the layout of their arrays.
 """
 
+from jaxeq.receiver.observe import observe
 from jaxeq.receiver.steps import (
-    observe,
     s1_initialize,
     s2_smooth,
     s3_output,

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 import pytest
-from helpers import UNOPTIMIZED
+from helpers import SEED, UNOPTIMIZED
 
 import jaxeq
 from jaxeq import limits
@@ -21,9 +21,9 @@ jaxeq.configure(cpu_devices=2, cache=False)
 def pytest_addoption(parser):
     parser.addoption(
         "--search",
-        default="0:1",
+        default=f"{SEED}:{SEED + 1}",
         metavar="FIRST:STOP",
-        help="the laws' rounds, each with new links and channels (default 0:1)",
+        help="the laws' rounds, each with new links and channels (default: one, by the seed)",
     )
     parser.addoption(
         "--search-frames", default=32, type=int, metavar="N", help="on each link (default 32)"
@@ -39,6 +39,10 @@ def pytest_configure(config):
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def pytest_terminal_summary(terminalreporter):
+    terminalreporter.write_line(f"the laws' random cases are those of JAXEQ_SEED={SEED}")
 
 
 def cache_folder(config):
@@ -68,10 +72,8 @@ def optimized(monkeypatch):
 
     def users_options(*args, **kwargs):
         options = usual(*args, **kwargs)
-        overrides = {"xla_backend_optimization_level": 3}
-        if "fusion_emitters" in UNOPTIMIZED:
-            overrides["xla_cpu_use_fusion_emitters"] = True
-        options.env_option_overrides = [*options.env_option_overrides, *overrides.items()]
+        level = "xla_backend_optimization_level", 3
+        options.env_option_overrides = [*options.env_option_overrides, level]
         return options
 
     monkeypatch.setattr(compiler, "get_compile_options", users_options)

@@ -1,4 +1,4 @@
-"""Every pair of options decodes an easy frame, or is refused. Every triple of kinds traces."""
+"""Every pair of options decodes an easy frame, or is refused. Every triple traces."""
 
 import functools
 import itertools
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from accelerator import on_gpu
 from combinations import (
     EBN0_DB,
     FRAMES,
@@ -22,28 +23,35 @@ from combinations import (
     name_of,
     receiver_of,
 )
-from helpers import ROOT, send, sharded, strict
+from helpers import ROOT, send, sharded, strict, whole_sweep
 
 import jaxeq
-from jaxeq.experiment.grid import Grid
-from jaxeq.frames.decoding import _simulate
 from jaxeq.numerics.tracing import enable_x64
-from jaxeq.rare.sampler import Sampler
+from jaxeq.simulation.experiment.grid import Grid
+from jaxeq.simulation.rare.sampler import FrameSampler, nearness_to_failure
 
+NOISY_EBN0_DB = 0.0
 PARTS = 16  # into which the triples are cut, so that the workers can share them
-# One receiver, constellation and code of each kind, as the triples of all would take most of CI's
-# time. These receivers have every equalizer and every conversion.
-KINDS = OPTIONS | {
-    "receiver": ("bp-ep-pga", "shortened", "map", "awgn", "ksep", "dfe", "own"),
-    "modulation": ("bpsk", "4pam", "8psk", "16qam"),
-    "code": ("tail-biting", "punctured", "kept ldpc", "uncoded"),
-    "call": tuple(call for call in OPTIONS["call"] if call != "plain"),  # as "one frame" is
+# Interleavers are all arrays of one shape, and a plain call traces as "one frame" does.
+TRACED = OPTIONS | {
+    "interleaver": ("block",),
+    "call": tuple(call for call in OPTIONS["call"] if call != "plain"),
 }
-triples = functools.cache(lambda: covering(3, KINDS))
+SLOW_CALLS = "sharded", "grad", "sweep"  # they take up to ten times as long to trace
 
 
-def wrong_bits(case, bits, inputs):
-    """The receiver's errors, when it is called in the case's way."""
+@functools.cache
+def triples():
+    """Cases in which every three values meet, with as few slow calls as that allows."""
+    slow = (covering(2, TRACED | {"call": (call,)}, salt=call) for call in SLOW_CALLS)
+    return covering(3, TRACED, presets=list(itertools.chain(*slow)))
+
+
+def wrong_bits(case, bits, inputs, noisy=None):
+    """The receiver's errors, when it is called in the case's way.
+
+    On easy frames the LLRs are clipped and have no slope, so a gradient also gets `noisy` ones.
+    """
     made = case.receiver()
 
     def receiver(received, taps=None, noise_var=None):
@@ -59,7 +67,11 @@ def wrong_bits(case, bits, inputs):
 
     gradient = jax.grad(loss, range(1, 1 + len(inputs)), has_aux=True)
 
-    def wrong_or_not_finite(slopes, decided):
+    def wrong_or_without_slope(differentiate):
+        slopes, decided = differentiate(bits, *inputs)
+        if noisy:
+            slopes = (*slopes, *differentiate(noisy[0], *noisy[1])[0])
+            assert np.any(slopes[len(inputs)]), "the gradient is zero"
         return (decided != bits) | ~jnp.array([jnp.isfinite(s).all() for s in slopes]).all()
 
     match case["call"]:
@@ -75,10 +87,12 @@ def wrong_bits(case, bits, inputs):
             return mapped(*(x[..., None] for x in inputs)).bits[..., 0] != bits
         case "grad":
             with strict():
-                return wrong_or_not_finite(*jax.jit(gradient)(bits, *inputs))
+                return wrong_or_without_slope(jax.jit(gradient))
         case "sharded":
-            frames = [sharded(x, *[None] * (np.ndim(x) - 1), "x") for x in (bits, *inputs)]
-            return wrong_or_not_finite(*jax.jit(jax.vmap(gradient, -1, -1))(*frames))
+            mapped = jax.jit(jax.vmap(gradient, -1, -1))
+            return wrong_or_without_slope(
+                lambda *each: mapped(*(sharded(x, *[None] * (np.ndim(x) - 1), "x") for x in each))
+            )
 
 
 def decode(case):
@@ -87,7 +101,9 @@ def decode(case):
             results = jaxeq.run_sweep(case.experiment(), workers=1, batch=FRAMES)
             assert results["frames"].tolist() == [FRAMES]
             return results["bit_errors"].sum()
-        return int(wrong_bits(case, *jax.device_get(jax.jit(case.frames)())).sum())
+        easy, noisy = jax.device_get([*map(jax.jit(case.frames), (EBN0_DB, NOISY_EBN0_DB))])
+        assert jax.tree.map(jax.typeof, easy) == jax.tree.map(jax.typeof, case.ones())
+        return int(wrong_bits(case, *easy, noisy).sum())
 
 
 def trace(case):
@@ -97,14 +113,11 @@ def trace(case):
             grid = Grid(case.experiment())
             ((_, _, job),) = grid.curves(grid.experiment.receivers)
             # A sweep's own frames are decoded in the pairs. These are those of `rare`.
-            given = Sampler(job, FRAMES, 1).fresh(FRAMES)
-            errors, *_ = jax.eval_shape(
-                lambda first: _simulate(job, np.array(EBN0_DB), first, first, FRAMES, given), 0
-            )
+            given = FrameSampler(job, FRAMES, 1).fresh(FRAMES)
+            errors, *_ = jax.eval_shape(whole_sweep(job, FRAMES, given, nearness_to_failure), 0)
             assert errors.shape[1:] == (job.loop.iterations,)
         else:
-            ones = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), jax.eval_shape(case.frames))
-            assert len(jax.eval_shape(lambda: wrong_bits(case, *ones))) == case.link.code.k
+            assert len(jax.eval_shape(lambda: wrong_bits(case, *case.ones()))) == case.link.code.k
 
 
 def assert_covers(cases, strength, options=OPTIONS):
@@ -118,6 +131,21 @@ def assert_covers(cases, strength, options=OPTIONS):
 @pytest.mark.parametrize("case", PAIRS := covering(2), ids=name_of)
 def test_a_case_of_the_pairs_decodes(case):
     assert decode(Case(case)) == 0
+
+
+def with_every_value(cases):
+    """A few of the cases, among which every value of every option occurs."""
+    missing = {item for case in cases for item in case.items()}
+    while missing:
+        yield (best := max(cases, key=lambda case: len(missing & case.items())))
+        missing -= best.items()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", list(with_every_value(PAIRS)), ids=name_of)
+def test_every_value_of_every_option_decodes_on_the_accelerators_path(case):
+    with on_gpu():
+        assert decode(Case(case)) == 0
 
 
 @pytest.mark.long
@@ -153,7 +181,7 @@ def test_the_pairs_are_covered():
 
 @pytest.mark.long
 def test_the_triples_are_covered():
-    assert_covers(triples(), 3, KINDS)
+    assert_covers(triples(), 3, TRACED)
 
 
 @pytest.mark.long

@@ -11,7 +11,7 @@ import pytest
 from helpers import ROOT, UNOPTIMIZED, examples, long
 
 import jaxeq
-from jaxeq.experiment.settings import SETTINGS
+from jaxeq.simulation.experiment.settings import SETTINGS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import griffe
 
-from jaxeq.experiment.settings import Experiment
+from jaxeq.simulation.experiment.settings import Experiment
 
 
 class Docstrings(griffe.Extension):
@@ -16,14 +16,14 @@ class Docstrings(griffe.Extension):
 
     def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
         """Experiment's arguments are described on import, and its fields are made by a helper."""
-        experiment = pkg["experiment.settings.Experiment"]
+        experiment = pkg["simulation.experiment.settings.Experiment"]
         # Brackets, as in rayleigh:L[:exp[:DB]], would be read as cross-references.
         text = re.sub(r"([\[\]])", r"\\\1", Experiment.__doc__ or "")
         experiment.docstring = griffe.Docstring(text, parent=experiment, parser="google")
         arguments = (
             griffe.Parameter(
                 field.name,
-                annotation=experiment[field.name].annotation,
+                annotation=getattr(experiment.members.get(field.name), "annotation", "Any"),
                 kind=griffe.ParameterKind.keyword_only,
                 default=repr(field.default),
             )

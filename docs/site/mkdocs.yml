@@ -20,6 +20,7 @@ nav:
       - deep-curves.md
       - figures.md
       - files.md
+      - output-folders.md
   - Measured signals:
       - captures.md
       - recordings.md
@@ -37,7 +38,9 @@ nav:
       - extending.md
   - results.md
   - performance.md
+  - accelerators.md
   - Notebooks: [] # filled by pages.py
+  - upgrading.md
   - reference.md
   - API: [] # filled by api.py
   - architecture.md

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxeq.commands import shell
-from jaxeq.commands.flags import Arguments, add_raw_format, add_waveform, checked
-from jaxeq.experiment.values import real
+from jaxeq.commands.flags import Arguments, add_device, add_raw_format, add_waveform, checked
+from jaxeq.setting import real
 
 if TYPE_CHECKING:
-    from jaxeq.recordings.transmission import Transmission
+    from jaxeq.signals.recordings.transmission import Transmission
 
 EXAMPLES = """
   jaxeq decode heard.wav --waveform auto --out heard
@@ -63,6 +63,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="the file's channels are antennas or microphones that hear the same bursts",
     )
+    add_device(add, "cpu, as one burst is too little work for the others")
     add = parser.add_argument_group("output").add_argument
     add(
         "--out",
@@ -76,12 +77,19 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: Arguments) -> None:
-    from jaxeq.commands.summary import print_waveform
-    from jaxeq.files.pipe import is_pipe
-    from jaxeq.recordings.decode import Request, decode_each
+    from jaxeq.runtime.devices import named_device
     from jaxeq.runtime.xla import configure
 
     configure()
+    with named_device(arguments.get("device"), is_small=True):
+        _decode(arguments)
+
+
+def _decode(arguments: Arguments) -> None:
+    from jaxeq.commands.summary import print_waveform
+    from jaxeq.files.samples.pipe import is_pipe
+    from jaxeq.signals.recordings.decode import Request, decode_each
+
     path, is_json = arguments["recording"], "json" in arguments
     is_live = is_pipe(path)
     name = time.strftime("live-%Y%m%d-%H%M%S") if is_live else path.stem
@@ -100,11 +108,11 @@ def run(arguments: Arguments) -> None:
         overwrite="overwrite" in arguments,
         progress=True,
     )
-    printer = _Printer(is_json, is_live)
+    printer = _Printer(is_json, is_live, out)
     try:
-        decode_each(request, printer.take)
+        decode_each(request, printer.take, printer.name_files)
     finally:
-        printer.finish(out)
+        printer.flush()
     if printer.first_failure:
         raise shell.Failure(printer.verdict(printer.first_failure))
 
@@ -112,14 +120,14 @@ def run(arguments: Arguments) -> None:
 class _Printer:
     """Prints each transmission at once; but a file's table waits for the progress bar to end."""
 
-    def __init__(self, is_json: bool, is_live: bool) -> None:
-        self._is_json, self._is_live = is_json, is_live
+    def __init__(self, is_json: bool, is_live: bool, out: Path) -> None:
+        self._is_json, self._is_live, self._out = is_json, is_live, out
         self._waiting: list[str] = []
         self._count = self._failures = 0
         self.first_failure: Transmission | None = None
 
     def take(self, found: "Transmission") -> None:
-        from jaxeq.recordings.report import entry_of
+        from jaxeq.signals.recordings.report import entry_of
 
         self._count, self._failures = self._count + 1, self._failures + (not found.good)
         if not found.good and not self.first_failure:
@@ -133,16 +141,15 @@ class _Printer:
         notes += [_excerpt(found.payload)] if self._is_live and found.good else []
         self._waiting += [_aligned(_row(found)), *(_INDENT + note for note in notes)]
         if self._is_live:
-            self._flush()
+            self.flush()
 
-    def _flush(self) -> None:
+    def flush(self) -> None:
         lines, self._waiting = self._waiting, []
         print("".join(f"{line}\n" for line in lines), end="", flush=True)
 
-    def finish(self, out: Path) -> None:
-        if self._count and not self._is_json:
-            self._waiting += ["", f"wrote {out / 'payload.bin'}, report.json and report.png"]
-            self._flush()
+    def name_files(self) -> None:
+        if not self._is_json:
+            self._waiting += ["", f"wrote {self._out / 'payload.bin'}, report.json and report.png"]
 
     def verdict(self, first: "Transmission") -> str:
         which = "the transmission"

@@ -4,11 +4,11 @@ import argparse
 from pathlib import Path
 
 from jaxeq import limits
-from jaxeq.checks import InputError, naming
+from jaxeq.checks import InputError, errors_about
 from jaxeq.commands.flags import Arguments, add_waveform, checked
-from jaxeq.experiment.notation import parse_channel
-from jaxeq.experiment.values import count, real
+from jaxeq.files.notation import parse_channel
 from jaxeq.files.text import read_bytes
+from jaxeq.setting import count, real
 
 EXAMPLES = """
   jaxeq encode letter.txt --waveform mil110a-2400-short --out sent.wav
@@ -82,16 +82,18 @@ def run(arguments: Arguments) -> None:
     family, values = parse_channel(arguments["channel"]) if "channel" in arguments else (None, ())
     if family not in (None, "watterson"):
         raise InputError("--channel must be watterson:MS:HZ, as in watterson:2:1")
-    with naming(path := arguments["payload"]):
+    with errors_about(path := arguments["payload"]):
         payload = read_bytes(path, limits.FILE_BYTES)
 
     from jaxeq.commands.summary import print_waveform
-    from jaxeq.link.fading import Watterson
-    from jaxeq.recordings.encode import encode_recording
+    from jaxeq.link.channels.fading import Watterson
+    from jaxeq.runtime.devices import named_device
+    from jaxeq.signals.recordings.encode import encode_recording
 
     out = arguments.get("out") or Path(path.with_suffix(".wav").name)
-    print_waveform(arguments["waveform"], out)
     options = {key: arguments[key] for key in _OPTIONS if key in arguments}
-    channel = Watterson(*values) if family else None
-    encode_recording(payload, arguments["waveform"], out, channel=channel, **options)
+    with named_device(None, is_small=True):
+        print_waveform(arguments["waveform"], out)
+        channel = Watterson(*values) if family else None
+        encode_recording(payload, arguments["waveform"], out, channel=channel, **options)
     print(f"\nwrote {len(payload)} bytes as {out}")

@@ -13,8 +13,8 @@ from typing import Any
 
 from jaxeq import limits
 from jaxeq.commands import shell
-from jaxeq.commands.flags import Arguments, add_raw_format, checked
-from jaxeq.experiment.values import count, real
+from jaxeq.commands.flags import Arguments, add_device, add_raw_format, checked
+from jaxeq.setting import count, real
 
 EXAMPLES = """
   jaxeq equalize capture.mat:rx --sent capture.mat:tx --out link
@@ -69,6 +69,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "for eight, and otherwise 2)",
     )
     add("--no-map", dest="with_map", action="store_false", help="leave out map, which can be slow")
+    add_device(add, "cpu, as one capture is too little work for the others")
     add = parser.add_argument_group("output").add_argument
     add(
         "--out",
@@ -81,14 +82,16 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: Arguments) -> None:
-    from jaxeq.captures.equalize import equalize_capture
+    from jaxeq.runtime.devices import named_device
     from jaxeq.runtime.xla import configure
+    from jaxeq.signals.captures.equalize import equalize_capture
 
     configure()
     capture = arguments["capture"]
     out = arguments.get("out") or Path("results", re.sub(r"\W+", "-", Path(capture).name))
     options = {key: arguments[key] for key in _OPTIONS if key in arguments}
-    found = equalize_capture(capture, arguments["sent"], out, progress=True, **options)
+    with named_device(arguments.get("device"), is_small=True):
+        found = equalize_capture(capture, arguments["sent"], out, progress=True, **options)
     columns = found.results
     rows = [_row(dict(zip(columns, values))) for values in zip(*columns.values())]
     print()

@@ -9,9 +9,17 @@ from pathlib import Path
 
 from jaxeq.checks import InputError
 from jaxeq.commands import shell
-from jaxeq.commands.flags import Arguments, add_settings, checked, experiment_from, only
-from jaxeq.experiment.settings import LINK, RECEIVER
-from jaxeq.experiment.values import count
+from jaxeq.commands.flags import (
+    BY_SIZE,
+    Arguments,
+    add_device,
+    add_settings,
+    checked,
+    experiment_from,
+    only,
+)
+from jaxeq.setting import LINK, RECEIVER, count
+from jaxeq.simulation.experiment.settings import Experiment
 
 EXAMPLES = """
   jaxeq exit --channels proakis_c
@@ -51,17 +59,27 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="the folder for exit.csv and exit.png (default results/exit-HASH)",
     )
+    add_device(add, BY_SIZE)
 
 
 def run(arguments: Arguments) -> None:
     experiment = experiment_from(arguments, ebn0=_LEVELS)
 
-    from jaxeq.analysis.charts import chart_into
-    from jaxeq.commands.summary import print_summary
-    from jaxeq.experiment.grid import Grid
+    from jaxeq.runtime.devices import named_device
     from jaxeq.runtime.xla import configure
 
     configure()
+    with named_device(arguments.get("device")):
+        _chart(experiment, arguments)
+
+
+def _chart(experiment: Experiment, arguments: Arguments) -> None:
+    from jaxeq.commands.summary import print_summary
+    from jaxeq.runtime.devices import cpu_if_small
+    from jaxeq.simulation.analysis.exit_output import chart_into
+    from jaxeq.simulation.experiment.grid import Grid
+    from jaxeq.simulation.frames.job import work_of
+
     grid = Grid(experiment)
     e = grid.experiment
     only("exit", "channel", grid.channels)
@@ -76,11 +94,13 @@ def run(arguments: Arguments) -> None:
         "seed": e.seed,
     }
     out = arguments.get("out") or grid.default_folder("exit", [levels, e.receivers, options])
-    print_summary(grid, curves, out)
+    with cpu_if_small(max(work_of(curve.job.loop, options["frames"]) for curve in curves)):
+        print_summary(grid, curves, out)
+        charts = chart_into(out, grid, curves, options)
     tunnel = {True: "open", False: "closed", None: "no curve"}
     rows = [
         (f"{level:g}", name, tunnel[chart.tunnel_open], f"{chart.trajectory[-1, 1]:.3f}")
-        for (level, name), chart in chart_into(out, grid, curves, options).items()
+        for (level, name), chart in charts.items()
     ]
     print()
     shell.print_table(("Eb/N0", "receiver", "tunnel", "decoder's last output (bits)"), rows)

@@ -1,22 +1,28 @@
 """The flags of an experiment's settings, and the experiment that they give."""
 
 import argparse
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 from jaxeq.checks import InputError
-from jaxeq.experiment.notation import names_a_file
-from jaxeq.experiment.settings import SETTINGS, Experiment, Flag, filled
-from jaxeq.experiment.values import Check
-from jaxeq.files.raw_formats import RAW_FORMATS
-from jaxeq.recordings.names import checked_name
+from jaxeq.files.notation import names_a_file
+from jaxeq.files.samples.raw_formats import RAW_FORMATS
+from jaxeq.setting import Check, Flag
+from jaxeq.signals.recordings.waveforms.names import checked_name
+from jaxeq.simulation.experiment.settings import SETTINGS, Experiment, with_defaults
 
 Arguments: TypeAlias = dict[str, Any]
 T = TypeVar("T")
+BY_SIZE = "any accelerator that JAX finds, unless the work is too small to gain from it"
 
 
 def number(text: str) -> float:
-    """Also 1e6, for a count."""
+    """Parse a flag's number. A whole one becomes an int, so that 1e6 can stand for a count."""
+    if re.fullmatch(r"[-+\d.e]+([,:][-+\d.e]+)+", text):
+        raise argparse.ArgumentTypeError(
+            f"it takes one value, with a decimal point if any, not {text}: run each by itself"
+        )
     value = float(text)
     return int(value) if value.is_integer() else value
 
@@ -26,13 +32,13 @@ def numbers(text: str) -> list[float]:
 
 
 def checked(check: Check) -> Callable[[str], object]:
-    """The type of a flag that takes one number."""
+    """The argparse type of a flag that takes one number, which must pass this check."""
 
     return _explained(lambda text: check("it", number(text)))
 
 
 def _explained(convert: Callable[[str], object]) -> Callable[[str], object]:
-    """argparse would put its own words in place of an InputError's."""
+    """Wrap a flag's conversion, so that argparse shows its error and not one of its own."""
 
     def explained(text: str) -> object:
         try:
@@ -55,7 +61,7 @@ _FORMS: dict[Flag, dict[str, Any]] = {
 
 
 def add_settings(parser: argparse.ArgumentParser, *groups: str, **defaults: object) -> None:
-    """The flags of these groups. `defaults` is what the help says where a command has its own."""
+    """Add the flags of these groups of settings. `defaults` are the command's own, for the help."""
     parser.add_argument(
         "file", nargs="?", metavar="FILE.toml", help="a file of these settings; flags override it"
     )
@@ -87,6 +93,11 @@ def add_raw_format(add: Callable[..., object], default: str) -> None:
     add("--format", type=str.lower, choices=RAW_FORMATS, metavar="TYPE", help=about)
 
 
+def add_device(add: Callable[..., object], default: str) -> None:
+    about = f"cpu, gpu or tpu (default: {default})"
+    add("--device", type=str.lower, choices=("cpu", "gpu", "tpu"), metavar="KIND", help=about)
+
+
 def experiment_from(arguments: Arguments, **usual: object) -> Experiment:
     """The experiment of a file and flags. `usual` fills the fields that both leave unset."""
     settings = {key: value for key, value in arguments.items() if key in SETTINGS}
@@ -96,7 +107,9 @@ def experiment_from(arguments: Arguments, **usual: object) -> Experiment:
     file = arguments.get("file")
     experiment = Experiment.from_file(file, **settings) if file else Experiment(**settings)
     brought = ("receivers", "iterations") if experiment.params else ()
-    return filled(experiment, {key: value for key, value in usual.items() if key not in brought})
+    return with_defaults(
+        experiment, {key: value for key, value in usual.items() if key not in brought}
+    )
 
 
 def only(command: str, what: str, items: Sequence[T]) -> T:

@@ -10,12 +10,20 @@ from typing import TYPE_CHECKING
 from jaxeq.checks import InputError
 from jaxeq.commands import shell
 from jaxeq.commands.flags import Arguments, checked
-from jaxeq.experiment.values import count, real
-from jaxeq.figures.options import AXES, FORMATS, LEVELS, MIN_FAILED, RATES, STYLES, THEORY
-from jaxeq.files.text import printable, write_output
+from jaxeq.files.text import printable, write_together
+from jaxeq.setting import count, real
+from jaxeq.simulation.figures.styles import (
+    AXES,
+    FORMATS,
+    LEVELS,
+    MIN_FAILED,
+    RATES,
+    STYLES,
+    THEORY,
+)
 
 if TYPE_CHECKING:
-    from jaxeq.figures.chart import Chart
+    from jaxeq.simulation.figures.chart import Chart
 
 EXAMPLES = """
   jaxeq plot results/a results/b --ber 1e-4 --out figure.pdf
@@ -89,10 +97,16 @@ def run(arguments: Arguments) -> None:
         if path.suffix[1:].lower() not in FORMATS:
             raise InputError(f"--out {path}: end the name in .{', .'.join(FORMATS)}")
 
-    from jaxeq.experiment.stored import load_results
-    from jaxeq.figures.chart import crossing, make_chart
+    from jaxeq.files.output.folder import OUTPUTS, owner_of
+    from jaxeq.runtime.devices import named_device
     from jaxeq.runtime.xla import configure
+    from jaxeq.simulation.experiment.loading import load_results
+    from jaxeq.simulation.figures.chart import crossing, make_chart
 
+    for path in paths:
+        is_redrawn = path.name == "ber.png" and path.parent.resolve() in map(Path.resolve, folders)
+        if (owner := owner_of(path)) and not is_redrawn:
+            raise InputError(f"{path} is part of {OUTPUTS[owner].words}: give another --out")
     configure(cache=False)
     names = [folder.resolve().name for folder in folders]
     if len(set(names)) < len(names):
@@ -104,12 +118,15 @@ def run(arguments: Arguments) -> None:
             f"{', '.join(e['channels'])}; {', '.join(map(str, e['modulation']))}; code {e['code']}"
         )
         print(printable(f"{folder}: {len(results['ber'])} points; {link}, k = {e['info_bits']}"))
-    chart = make_chart(runs, **options)
+    with named_device(None, is_small=True):
+        chart = make_chart(runs, **options)
     if not chart.curves:
         raise InputError("these folders hold no points: run the sweep again")
     _print_lines(chart)
+    files = {path: _content(chart, path.suffix.lower()) for path in paths}
     for path in paths:
-        _write(chart, path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+    write_together(files)
     level = arguments.get(rate, 1e-3 if rate == "ber" else 1e-2)
     rows = [(curve.name, crossing(curve, level)) for curve in chart.curves]
     shell.print_table(("curve", f"{LEVELS[chart.x]} at {rate.upper()} {level:g}"), rows)
@@ -117,7 +134,7 @@ def run(arguments: Arguments) -> None:
 
 
 def _print_lines(chart: "Chart") -> None:
-    """What was read, since a user cannot see a misreading otherwise."""
+    """Print the published points and the theory that were read, so that a misreading shows."""
     for name, _, x, y in chart.published:
         ends = (f"{y[i]:.3g} at {x[i]:.4g} dB" for i in (0, -1) if len(x))
         print(f"published {name}: {len(x)} points, {' to '.join(ends)}")
@@ -126,17 +143,12 @@ def _print_lines(chart: "Chart") -> None:
     print()
 
 
-def _write(chart: "Chart", path: Path) -> None:
-    from jaxeq.figures.matlab import as_mat
-    from jaxeq.figures.pgfplots import as_tex
-    from jaxeq.figures.rates import draw
-    from jaxeq.results.drawing import save
+def _content(chart: "Chart", suffix: str) -> str | bytes:
+    from jaxeq.files.output.drawing import rendered
+    from jaxeq.simulation.figures.error_rates import draw
+    from jaxeq.simulation.figures.matlab import as_mat
+    from jaxeq.simulation.figures.pgfplots import as_tex
 
-    path.parent.mkdir(parents=True, exist_ok=True)
-    match path.suffix.lower():
-        case ".tex":
-            write_output(path, as_tex(chart))
-        case ".mat":
-            write_output(path, as_mat(chart))
-        case _:
-            save(draw(chart), path)
+    if suffix == ".tex":
+        return as_tex(chart)
+    return as_mat(chart) if suffix == ".mat" else rendered(draw(chart), suffix)

@@ -16,6 +16,7 @@ from typing import Any, NoReturn
 from jaxeq.checks import InputError, is_out_of_memory
 from jaxeq.runtime.signals import Terminated, orderly_exit
 
+_ONLY_IN_FLAGS = (".alist", ".qc", ".json")  # files that follow no command by themselves
 _BUG = 70  # the status for an internal error in sysexits.h
 
 
@@ -35,12 +36,34 @@ class Parser(argparse.ArgumentParser):
         )
         self._negative_number_matcher = re.compile(r"-[\d.]")  # -2:1:4 and -0.5,0.8 are values
 
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Parse the arguments, and refuse a second value for a flag that takes only one.
+
+        argparse would take that value for a file, or call it unrecognized.
+        """
+        words = list(args or ())
+        for flag, first, second in zip(words, words[1:], words[2:]):
+            action = self._option_string_actions.get(flag)
+            if action and action.nargs is None and _is_another_value(first, second):
+                self.error(f"{flag} takes one value, not {first} and {second}: run each by itself")
+        return super().parse_known_args(args, namespace)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
+def _is_another_value(first: str, word: str) -> bool:
+    """Whether the word after a flag's value is neither a flag nor the command's own file."""
+    if re.match(r"-(?![\d.])", word):
+        return False
+    suffix = os.path.splitext(word)[1].lower()
+    if suffix in _ONLY_IN_FLAGS:
+        return suffix == os.path.splitext(first)[1].lower()
+    return not (os.path.exists(word) or re.search(r"\.[A-Za-z]|[^\W\d].*[/\\]", word.split(":")[0]))
+
+
 class _Once(logging.Filter):
-    """Says each thing once, though several curves or writes may give cause."""
+    """A logging filter that shows each message once, though several curves may cause it."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -107,7 +130,7 @@ def _messages_on_stderr() -> Iterator[None]:
 
 
 def _ending(error: BaseException) -> tuple[int, str]:
-    """The status and the last words of a command that raised `error`."""
+    """The exit status and the final message of a command that raised `error`."""
     notes = "".join(f" {note}" for note in getattr(error, "__notes__", ()))
     match error:
         case InputError():
@@ -123,6 +146,8 @@ def _ending(error: BaseException) -> tuple[int, str]:
             return 1, f"error: {cause}.{notes}"
         case Failure() | FloatingPointError():
             return 1, f"error: {error}"
+        case ValueError() if name := _variable_named_in(error):
+            return 2, f"error: JAX cannot read {name}={os.environ[name]}: correct it, or unset it"
     if is_out_of_memory(error):
         return 1, f"error: out of memory: use shorter frames or a smaller batch.{notes}"
     summary = f"{type(error).__name__}: {error}".splitlines()[0][:120]
@@ -132,8 +157,14 @@ def _ending(error: BaseException) -> tuple[int, str]:
     )
 
 
+def _variable_named_in(error: ValueError) -> str | None:
+    """The one of JAX's environment variables whose value this error refuses, if there is one."""
+    words = re.findall(r"\bJAX_\w+", str(error).upper()) if "INVALID" in str(error).upper() else ()
+    return next((word for word in words if word in os.environ), None)
+
+
 def _stored_traceback(error: BaseException) -> str:
-    """Write the traceback to a file, and say where. With nowhere to write, it is said itself."""
+    """Write the traceback to a file and say where; or say the traceback itself, if that fails."""
     text = f"{shlex.join(sys.argv)}\n\n{''.join(traceback.format_exception(error))}"
     try:
         handle, path = tempfile.mkstemp(".txt", "jaxeq-bug-")

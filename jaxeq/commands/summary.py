@@ -5,18 +5,19 @@ from pathlib import Path
 import numpy as np
 
 from jaxeq import limits
-from jaxeq.equalizers.discrete import rule_of
-from jaxeq.equalizers.outputs import settings_of
-from jaxeq.experiment.channels import NamedChannel
-from jaxeq.experiment.components import modulation_label
-from jaxeq.experiment.grid import Curve, Grid
-from jaxeq.experiment.notation import parse_channel
-from jaxeq.experiment.recipes import kind_of
+from jaxeq.files.notation import parse_channel
 from jaxeq.files.text import printable
-from jaxeq.link.channel import Channel, response_of
+from jaxeq.link.channels.channel import Channel, response_of
+from jaxeq.link.channels.fading import Fading
+from jaxeq.link.channels.user_fading import UsersFading, draws_complex_taps
 from jaxeq.link.constellation import as_constellation
-from jaxeq.link.fading import Fading
-from jaxeq.receiver.methods import is_reference
+from jaxeq.receiver.registry import is_reference
+from jaxeq.runtime.devices import describe_devices
+from jaxeq.simulation.experiment.channels import NamedChannel
+from jaxeq.simulation.experiment.curves import Curve
+from jaxeq.simulation.experiment.grid import Grid
+from jaxeq.simulation.experiment.links import modulation_label
+from jaxeq.simulation.experiment.object_settings import kind_of
 
 _WEAK_RATE = 0.7
 _MOST_LINES = 8  # on one subject
@@ -24,7 +25,7 @@ _MOST_TAPS = 64  # that are printed
 _SLOW_TAPS = 16  # from which `time` takes several times as long as `frequency`
 
 
-def print_summary(grid: Grid, curves: list[Curve], out: Path) -> None:
+def print_summary(grid: Grid, curves: list[Curve], out: Path, device: str = "") -> None:
     e = grid.experiment
     modulations = (
         f"{modulation_label(i, m)} ({len(as_constellation(m).points)} points)"
@@ -32,25 +33,27 @@ def print_summary(grid: Grid, curves: list[Curve], out: Path) -> None:
     )
     subjects = {
         "channel": [_channel(channel, e.normalize) for channel in grid.channels],
-        "network": [channel.origin for channel in grid.channels if channel.origin],
+        "pulse": [channel.origin for channel in grid.channels if channel.origin],
         "capture": [line for channel in grid.channels for line in _capture(channel, grid)],
         "noise": list(dict.fromkeys(filter(None, (_noise(c.model) for c in grid.channels)))),
         "Eb/N0": _energy(grid),
         "code": [f"{grid.code_label}: {grid.code}"],
+        "interleaver": [each.label for each in grid.interleavers],
         "modulation": [", ".join(modulations)],
         "overhead": list(dict.fromkeys(filter(None, map(_overhead, curves)))),
         "PGA lags": _lags(curves),
         "smoother": _smoothers(curves),
         "advice": _weak_code(grid, curves) + _slow_smoother(grid, curves),
+        "device": [device or describe_devices()],
         "folder": [str(out)],
     }
     _print(subjects)
 
 
 def print_waveform(spec: str, out: Path) -> None:
-    from jaxeq.recordings.selection import selected
+    from jaxeq.signals.recordings.waveforms.selection import select_waveforms
 
-    name, modes, families = selected(spec)
+    name, modes, families = select_waveforms(spec)
     subjects = {
         "waveform": [
             f"{name if len(families) == 1 else family.name}: {family.air.symbol_rate:g} symbols a "
@@ -64,7 +67,7 @@ def print_waveform(spec: str, out: Path) -> None:
         subjects["preamble"] = [f"{len(modes[0].preamble)} symbols"]
         subjects["block"] = [f"{link.data_symbols} symbols of {points} points, and {pilots} pilots"]
         subjects["code"] = [str(link.code)]
-    _print(subjects | {"output": [str(out)]})
+    _print(subjects | {"device": [describe_devices()], "output": [str(out)]})
 
 
 def _print(subjects: dict[str, list[str]]) -> None:
@@ -77,16 +80,20 @@ def _print(subjects: dict[str, list[str]]) -> None:
 
 def _channel(channel: NamedChannel, normalize: bool) -> str:
     model, kind = channel.model.taps, response_of(channel.model)
-    count = f"{kind.length} complex taps" if isinstance(model, Fading) else f"{kind.length} taps"
+    is_complex = isinstance(model, Fading) and draws_complex_taps(model)
+    scaling = "scaled to 1" if normalize else "not scaled"
+    count = f"{kind.length}{' complex' * is_complex} taps"
     count += f" at {kind.sps} a symbol" * (kind.sps > 1)
     count += f" on each of {kind.antennas} antennas" * (kind.antennas > 1)
     if isinstance(model, Fading):
         changes = "changing within a frame" if kind.changes else "new for each frame"
+        if isinstance(model, UsersFading):  # which on the command line is a file of responses
+            changes += f": {model.model}; mean energy {channel.energy:.4g}, {scaling}"
+            return f"{channel.label}: {count}, {changes}"
         return f"{channel.label}: {count}, {changes}; {model}"
     values = parse_channel(channel.spec).arguments[0]
     lists = [_numbers(each, kind.antennas) for each in np.atleast_2d(values.T)]
     taps = " / ".join(lists if len(lists) <= 4 else [*lists[:2], "…"])
-    scaling = "scaled to 1" if normalize else "not scaled"
     return f"{channel.label}: {count} {taps}; energy {channel.energy:.4g}, {scaling}"
 
 
@@ -134,7 +141,7 @@ def _energy(grid: Grid) -> list[str]:
 
 
 def _smoothers(curves: list[Curve]) -> list[str]:
-    """Where the channel's length has made the choice."""
+    """A line for each channel whose length has made the frequency smoother the default."""
     lines: dict[str, None] = {}
     for curve in curves:
         loop, taps = curve.job.loop, curve.job.source.channel.constant_taps
@@ -187,11 +194,11 @@ def _overhead(curve: Curve) -> str:
 
 
 def _lags(curves: list[Curve]) -> list[str]:
-    """Each discrete set once, with the links that use it if there are several."""
+    """A line for each distinct discrete set, with the links that use it if there are several."""
     sets: dict[str, dict[str, None]] = {}
     for curve in curves:
-        if (size := curve.labels["pga_size"]) and "rho" in settings_of(curve.receiver.equalizer):
-            lags = rule_of(curve.job.loop.equalizer).lags
+        if (size := curve.labels["pga_size"]) and "rho" in curve.job.loop.equalizer.settings:
+            lags = curve.job.loop.equalizer.lag_rule().lags
             text = " ".join(map(str, sorted(lags))) if lags else "the strongest of each frame"
             link = f"{curve.labels['channel']}, {curve.labels['modulation']}"
             sets.setdefault(f"{text} (M = {size})", {})[link] = None

@@ -11,21 +11,30 @@ discrete. EP is expectation propagation. docs/sweeps.md has more on each flag.
 
 import argparse
 import contextlib
+import math
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxeq import limits
+from jaxeq.checks import InputError
 from jaxeq.commands import shell
-from jaxeq.commands.flags import Arguments, add_settings, checked, experiment_from
-from jaxeq.experiment.settings import LINK, RECEIVER, STOP
-from jaxeq.experiment.values import count
-from jaxeq.figures.options import LEVELS
+from jaxeq.commands.flags import (
+    BY_SIZE,
+    Arguments,
+    add_device,
+    add_settings,
+    checked,
+    experiment_from,
+)
+from jaxeq.setting import LINK, RECEIVER, STOP, count
+from jaxeq.simulation.figures.styles import LEVELS
 
 if TYPE_CHECKING:
-    from jaxeq.experiment.grid import Grid
-    from jaxeq.results.tables import Results
+    from jaxeq.simulation.experiment.grid import Grid
+    from jaxeq.simulation.results.tables import Results
 
 EXAMPLES = """
   jaxeq sweep --channels proakis_c
@@ -65,33 +74,37 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="frames that a worker decodes at once (default: from the device and the link)",
     )
+    add_device(add, BY_SIZE)
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on, as tcp://HOST:PORT")
 
 
 def run(arguments: Arguments) -> None:
     experiment = experiment_from(arguments)
+    workers, address = arguments.get("workers"), arguments.get("scheduler")
+    if address and "device" in arguments:
+        raise InputError(
+            "Dask's workers use their own devices: leave out --device, and start them with "
+            "JAX_PLATFORMS set if need be"
+        )
 
     from jaxeq.commands.summary import print_summary
-    from jaxeq.experiment.grid import Grid
-    from jaxeq.results.drawing import save
+    from jaxeq.runtime.devices import cpu_if_small, named_device
     from jaxeq.runtime.xla import configure, cores
-    from jaxeq.scheduling.cluster import connect
-    from jaxeq.scheduling.run import run_grid
+    from jaxeq.simulation.experiment.grid import Grid
+    from jaxeq.simulation.scheduling.cluster import connect
+    from jaxeq.simulation.scheduling.run import most_work, run_grid
 
-    workers, address = arguments.get("workers"), arguments.get("scheduler")
     configure(cpu_devices=workers or cores())
-    grid = Grid(experiment)
-    curves = grid.curves(grid.experiment.receivers)
-    out = arguments.get("out") or grid.default_folder(Path(arguments.get("file", "")).stem)
-    print_summary(grid, curves, out)
-    with contextlib.nullcontext() if address is None else connect(address) as client:
+    with named_device(arguments.get("device")), contextlib.ExitStack() as stack:
+        grid = Grid(experiment)
+        curves = grid.curves(grid.experiment.receivers)
+        out = arguments.get("out") or grid.default_folder(Path(arguments.get("file", "")).stem)
+        stack.enter_context(cpu_if_small(math.inf if address else most_work(grid, curves)))
+        print_summary(grid, curves, out, "those of Dask's workers" if address else "")
+        client = None if address is None else stack.enter_context(connect(address))
         results = run_grid(grid, curves, out, workers, arguments.get("batch"), client, True)
     _print(results, grid.axis)
     _print_margins(results, grid)
-
-    from jaxeq.figures.iterations import plot_iterations
-
-    save(plot_iterations(results), out / "iterations.png")
     if (results["ber"] == 0).any() and not experiment.rare:
         print(_WHY_SO_WIDE)
     if "rare" in results["method"]:
@@ -100,13 +113,14 @@ def run(arguments: Arguments) -> None:
         print(
             "\nSkipped points would have had too few errors. Give --time, such as 5m, to go lower."
         )
+    _print_points_off_the_figure(results, grid.axis, out)
     print(f"\nwrote {out / 'results.csv'}, ber.png, channel.png, iterations.csv and iterations.png")
     if "untrusted" in results["status"]:
         raise shell.Failure("some points are marked as not to be trusted: see docs/deep-curves.md")
 
 
 def _print(results: "Results", axis: str) -> None:
-    from jaxeq.results.tables import curves_of
+    from jaxeq.simulation.results.tables import curves_of
 
     header = (
         LEVELS[axis],
@@ -128,9 +142,20 @@ def _print(results: "Results", axis: str) -> None:
         shell.print_table(header[: 7 + (curve["csi"][0] != "known")], rows)
 
 
+def _print_points_off_the_figure(results: "Results", axis: str, out: Path) -> None:
+    from jaxeq.simulation.figures.chart import make_chart
+
+    chart = make_chart(results, x=axis)
+    if hidden := sum(((c.y > 0) & ~chart.shown(c.x, c.y)).sum() for c in chart.curves):
+        print(
+            f"\nber.png leaves out {hidden} of the points with errors, as too few of their frames "
+            f"failed. To see them:\n  jaxeq plot {shlex.quote(str(out))} --min-failed 1"
+        )
+
+
 def _print_margins(results: "Results", grid: "Grid") -> None:
-    """For a captured link: how much more noise than its own each curve would stand."""
-    from jaxeq.results.tables import curves_of
+    """For a captured link, print how much more noise than its own each curve would tolerate."""
+    from jaxeq.simulation.results.tables import curves_of
 
     levels = {each.label: each.capture.esn0_db for each in grid.channels if each.capture}
     target, lines = grid.stop_rule().target_ber or 1e-4, []

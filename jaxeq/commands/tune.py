@@ -11,12 +11,20 @@ from typing import TYPE_CHECKING, Any
 
 from jaxeq import limits
 from jaxeq.commands import shell
-from jaxeq.commands.flags import Arguments, add_settings, checked, experiment_from, only
-from jaxeq.experiment.settings import LINK, RECEIVER, filled
-from jaxeq.experiment.values import count, real
+from jaxeq.commands.flags import (
+    BY_SIZE,
+    Arguments,
+    add_device,
+    add_settings,
+    checked,
+    experiment_from,
+    only,
+)
+from jaxeq.setting import LINK, RECEIVER, count, real
+from jaxeq.simulation.experiment.settings import with_defaults
 
 if TYPE_CHECKING:
-    from jaxeq.tuning.train import Tuning
+    from jaxeq.simulation.tuning.train import Tuning
 
 EXAMPLES = """
   jaxeq tune --modulation 16qam --ebn0 15 --damping 0 --out results/tuned
@@ -79,15 +87,16 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--out",
         type=Path,
         metavar="DIR",
-        help="the folder for params.json and tuning.png; a params.json there is never replaced "
+        help="the folder for params.json and tuning.png; a finished run there is never replaced "
         "(default results/tune-HASH)",
     )
+    add_device(add, BY_SIZE)
 
 
 def run(arguments: Arguments) -> None:
     e = experiment_from(arguments, **_USUAL)
     if "complexity_weight" in arguments or "rho" in (arguments["learn"] or ()):
-        e = filled(e, {"rho": _STARTING_RHO})
+        e = with_defaults(e, {"rho": _STARTING_RHO})
     training = {
         "steps": arguments["steps"],
         "frames": arguments["batch"],
@@ -98,23 +107,27 @@ def run(arguments: Arguments) -> None:
         "learning_rate": arguments["learning_rate"],
     }
 
-    import jax
-
     from jaxeq.commands.summary import print_summary
-    from jaxeq.experiment.grid import Grid
+    from jaxeq.runtime.devices import cpu_if_small, local_devices, named_device
     from jaxeq.runtime.xla import configure, cores
-    from jaxeq.tuning.run import tune_into
-    from jaxeq.tuning.train import FEWEST_FRAMES
+    from jaxeq.simulation.experiment.grid import Grid
+    from jaxeq.simulation.frames.job import work_of
+    from jaxeq.simulation.tuning.run import tune_into
+    from jaxeq.simulation.tuning.train import FEWEST_FRAMES
 
     configure(cpu_devices=cores())
-    for_all_cores = max(_BATCH, FEWEST_FRAMES * jax.local_device_count())
-    training["frames"] = training["frames"] or min(for_all_cores, limits.TRAINING_FRAMES)
-    grid = Grid(e)
-    curve = only("tune", "receiver, channel and setting", grid.curves(grid.experiment.receivers))
-    training["ebn0"] = (e.ebn0 or e.esn0) and (grid.levels(curve) or None)
-    out = arguments.get("out") or grid.default_folder("tune", [curve.receiver.name, training])
-    print_summary(grid, [curve], out)
-    _print(*tune_into(out, grid, curve.receiver, training, arguments["test_frames"]))
+    with named_device(arguments.get("device")):
+        for_all_cores = max(_BATCH, FEWEST_FRAMES * len(local_devices()))
+        training["frames"] = training["frames"] or min(for_all_cores, limits.TRAINING_FRAMES)
+        grid = Grid(e)
+        curves = grid.curves(grid.experiment.receivers)
+        curve = only("tune", "receiver, channel and setting", curves)
+        training["ebn0"] = (e.ebn0 or e.esn0) and (grid.levels(curve) or None)
+        out = arguments.get("out") or grid.default_folder("tune", [curve.receiver.name, training])
+        frames = training["steps"] * training["frames"]
+        with cpu_if_small(work_of(curve.job.loop, frames, gradient=True)):
+            print_summary(grid, [curve], out)
+            _print(*tune_into(out, grid, curve.receiver, training, arguments["test_frames"]))
     print(f"\nwrote {out / 'params.json'} and tuning.png")
 
 

@@ -1,9 +1,12 @@
 """Numeric arrays from .npy, .npz and .mat files. Nothing here loads a pickle."""
 
 import contextlib
+import errno
 import functools
 import io
 import math
+import tempfile
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,7 +16,7 @@ import scipy.sparse
 
 from jaxeq import limits
 from jaxeq.checks import InputError, one_of
-from jaxeq.files.matlab import Stored, check_unpacked, matlab_arrays
+from jaxeq.files.matlab import LazyArray, check_unpacked, matlab_arrays
 from jaxeq.files.text import read_bytes
 
 SUFFIXES = (".npy", ".npz", ".mat")
@@ -26,6 +29,8 @@ def readable(suffix: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:  # the libraries raise a dozen types for a damaged file
+        if isinstance(error, OSError) and error.errno == errno.ENOSPC:  # while it was unpacked
+            raise OSError(error.errno, error.strerror, tempfile.gettempdir()) from None
         raise InputError(f"this is not a readable {suffix} file ({error}): save it again") from None
 
 
@@ -46,7 +51,17 @@ def read_array(
     return name, array
 
 
-def _npy(data: bytes) -> Stored:
+def read_scalars(path: Path) -> dict[str, float]:
+    """The file's single real numbers, by name."""
+    data, suffix = read_bytes(path, limits.FILE_BYTES), path.suffix.lower()
+    with readable(suffix), warnings.catch_warnings(action="ignore"):  # `read_array` gives those
+        arrays = _READERS[suffix](data)
+        found = {name: x.load() for name, x in arrays.items() if math.prod(x.shape) == 1}
+    values = {name: x for name, x in found.items() if isinstance(x, np.ndarray)}
+    return {name: float(x.item()) for name, x in values.items() if x.dtype.kind in "iuf"}
+
+
+def _npy(data: bytes) -> LazyArray:
     file, npy = io.BytesIO(data), np.lib.format
     old = npy.read_magic(file) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
@@ -54,10 +69,10 @@ def _npy(data: bytes) -> Stored:
         raise InputError("it holds pickled Python objects, which are never loaded: save numbers")
     if math.prod(shape) * dtype.itemsize > len(data):
         raise InputError(f"it is too short for the array of shape {shape} that it announces")
-    return Stored(shape, functools.partial(np.load, io.BytesIO(data), allow_pickle=False))
+    return LazyArray(shape, functools.partial(np.load, io.BytesIO(data), allow_pickle=False))
 
 
-def _npz(data: bytes) -> dict[str, Stored]:
+def _npz(data: bytes) -> dict[str, LazyArray]:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         check_unpacked(sum(entry.file_size for entry in archive.infolist()))
         arrays = {
@@ -65,18 +80,18 @@ def _npz(data: bytes) -> dict[str, Stored]:
         }
     if {"format", "shape", "data"} <= arrays.keys():
         matrix = scipy.sparse.load_npz(io.BytesIO(data))
-        return {"matrix": Stored(matrix.shape, lambda: matrix)}
+        return {"matrix": LazyArray(matrix.shape, lambda: matrix)}
     return arrays
 
 
-_READERS: dict[str, Callable[[bytes], dict[str, Stored]]] = {
+_READERS: dict[str, Callable[[bytes], dict[str, LazyArray]]] = {
     ".npy": lambda data: {"array": _npy(data)},
     ".npz": _npz,
     ".mat": matlab_arrays,
 }
 
 
-def _pick(path: Path, arrays: dict[str, Stored], usual: tuple[str, ...]) -> str:
+def _pick(path: Path, arrays: dict[str, LazyArray], usual: tuple[str, ...]) -> str:
     sizes = {name: math.prod(array.shape) for name, array in arrays.items()}
     candidates = (
         [name for name in sizes if name in usual]

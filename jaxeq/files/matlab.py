@@ -9,12 +9,10 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import scipy.io
 import scipy.sparse
 
 from jaxeq import limits
-from jaxeq.checks import InputError, warn
-from jaxeq.files.extras import extra
+from jaxeq.checks import InputError, optional_import, warn
 
 if TYPE_CHECKING:
     import h5py
@@ -25,7 +23,7 @@ _NUMERIC = ("double", "single", "logical", "int", "uint")
 _DEEPEST = 8
 
 
-class Stored(NamedTuple):
+class LazyArray(NamedTuple):
     """An array that is loaded only if it is chosen."""
 
     shape: tuple[int, ...]
@@ -37,15 +35,15 @@ def check_unpacked(size: int) -> None:
         raise InputError(f"unpacked, it is over the limit of {limits.FILE_BYTES // 2**20} MiB")
 
 
-def matlab_arrays(data: bytes) -> dict[str, Stored]:
-    """By the names that MATLAB would use, such as channel.h, runs(2).h or responses{3}."""
+def matlab_arrays(data: bytes) -> dict[str, LazyArray]:
+    """A .mat file's arrays, by their names in MATLAB, such as channel.h, runs(2).h or taps{3}."""
     if b"\x89HDF" in (data[:4], data[512:516]):
-        file = extra("h5py", "MATLAB's v7.3 format").File(io.BytesIO(data))
+        file = optional_import("h5py", "MATLAB's v7.3 format").File(io.BytesIO(data))
         found = (pair for name in file if name[0] != "#" for pair in _in_hdf5(name, file, name, 0))
         return dict(found)
     if data.startswith(b"# "):
         raise InputError("this is Octave's text format: use save -v7, or rename it to .txt")
-    arrays: dict[str, Stored] = {}
+    arrays: dict[str, LazyArray] = {}
     for variable in _variables(data):
         with warnings.catch_warnings(action="ignore"):
             loaded = scipy.io.loadmat(io.BytesIO(variable), spmatrix=False)
@@ -77,9 +75,9 @@ def _variables(data: bytes) -> Iterator[bytes]:
 
 def _in_value(
     name: str, value: np.ndarray | scipy.sparse.sparray, depth: int
-) -> Iterator[tuple[str, Stored]]:
+) -> Iterator[tuple[str, LazyArray]]:
     if scipy.sparse.issparse(value) or (type(value) is np.ndarray and value.dtype.kind in "biufc"):
-        yield name, Stored(value.shape, lambda: value)
+        yield name, LazyArray(value.shape, lambda: value)
     elif type(value) is np.ndarray and depth < _DEEPEST:  # its subclasses are MATLAB's objects
         for i, item in enumerate(value.ravel("F"), 1):
             if value.dtype.kind == "O":
@@ -91,8 +89,11 @@ def _in_value(
 
 def _in_hdf5(
     name: str, group: "h5py.Group", key: "str | h5py.Reference", depth: int
-) -> Iterator[tuple[str, Stored]]:
-    """HDF5 holds MATLAB's arrays transposed, and the elements of cells by reference."""
+) -> Iterator[tuple[str, LazyArray]]:
+    """The arrays under one entry of a v7.3 file, which is HDF5.
+
+    It holds MATLAB's arrays transposed, and the elements of cells by reference.
+    """
     if depth > _DEEPEST or (isinstance(key, str) and hasattr(group.get(key, getlink=True), "path")):
         return  # a link could lead to another file
     node = group[key]
@@ -100,7 +101,10 @@ def _in_hdf5(
     if "MATLAB_sparse" in node.attrs:
         shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
         parts = [node[part] for part in ("data", "ir", "jc") if part in node]
-        yield name, Stored(shape, lambda: scipy.sparse.csc_array(tuple(map(_read, parts)), shape))
+        yield (
+            name,
+            LazyArray(shape, lambda: scipy.sparse.csc_array(tuple(map(_read, parts)), shape)),
+        )
     elif hasattr(node, "keys"):
         for field in node:
             yield from _in_hdf5(f"{name}.{field}", node, field, depth + 1)
@@ -110,7 +114,7 @@ def _in_hdf5(
             inner = f"{name}{{{i}}}" if kind == "cell" else f"{parent}({i}).{field}"
             yield from _in_hdf5(inner, node.file, reference, depth + 1)
     elif kind.startswith(_NUMERIC) and "MATLAB_empty" not in node.attrs:
-        yield name, Stored(node.shape[::-1], lambda: _read(node))
+        yield name, LazyArray(node.shape[::-1], lambda: _read(node))
 
 
 def _read(dataset: "h5py.Dataset") -> np.ndarray:

@@ -1,7 +1,5 @@
 """A user's table of error rates from elsewhere, such as the points of a paper's figure."""
 
-import csv
-import io
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -10,39 +8,42 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeq.checks import InputError, naming
-from jaxeq.files.table import parse_number
+from jaxeq.checks import InputError, errors_about
+from jaxeq.files.dialect import SPACE, cells_of, parse_number, separator_of
 from jaxeq.files.text import UNDECODED, read_text
 
 _ROLES = {
     "ebn0": r"eb/?n[0o]",
     "esn0": r"es/?n[0o]",
     "ber": r"ber|biterror(rate|ratio|probability)",
-    "fer": r"fer|bler|wer|(frame|block|word)error(rate|ratio|probability)",
+    "fer": r"fer|bler|wer|per|(frame|block|word|packet)error(rate|ratio|probability)",
     "label": r"curve|label|name|receiver|series|legend",
 }
 _MISSING = re.compile(r"|nan|na|n/a|#n/a|null|none|[-–—]", re.IGNORECASE)
+_COMMENT, _BLANK = re.compile(r'\s*"?[#%] '), ' \t,;"|'  # a label may hold a # or a %
+# A column that holds another quantity, or a rate that is scaled.
+_NO_RATE = re.compile(
+    r"\b(ser|evm|std|stdev|stderr|sigma)\b|[(\[] ?% ?[)\]]"
+    r"|\b[bf]er\b.*(%|percent|1e-?\d|10\^)|log\d*\W*[bf]er\b"
+)
 _EXAMPLE = "ebn0_db,ber,label"
 
 
-class Published(NamedTuple):
+class PublishedCurve(NamedTuple):
     name: str
     axis: str
-    """Either ebn0 or esn0."""
+    """The kind of its levels: "ebn0" or "esn0"."""
     x: np.ndarray
     y: np.ndarray
 
 
-def read_published(path: Path, axis: str, rate: str) -> list[Published]:
+def read_published(path: Path, axis: str, rate: str) -> list[PublishedCurve]:
     """The curves of a CSV file with a column of levels, on `axis` if it has both kinds.
 
     Beside it are a column of the `rate` and perhaps one of labels, or else a column for each curve.
     """
-    with naming(path):
-        try:
-            (_, header), *rows = _rows(unicodedata.normalize("NFC", read_text(path)))
-        except csv.Error as error:
-            raise InputError(f"this is not a CSV file ({error})") from None
+    with errors_about(path):
+        (_, header), *rows = _rows(unicodedata.normalize("NFC", read_text(path)))
         roles = [_role(name) for name in header]
         level = next(a for a in (axis, "ebn0", "esn0") if a in roles)
         if twice := [r for r in (level, rate) if roles.count(r) > 1]:
@@ -61,6 +62,12 @@ def read_published(path: Path, axis: str, rate: str) -> list[Published]:
                 re.search(rf"\b({other})\b", n.lower().replace("_", " ")) for n in header
             ):
                 raise InputError(f"it has no column named {rate}, which this figure shows")
+            for name in columns.values():
+                if _NO_RATE.search(name.lower().replace("_", " ")):
+                    raise InputError(
+                        f"column {name[:40]!r} is no plain {rate.upper()}: delete it, or write "
+                        f"unscaled rates such as 1e-3 in a column named {rate}"
+                    )
             if len(set(columns.values())) < len(columns):
                 raise InputError("two columns have the same name: give each curve its own")
         labels = [i for i, role in enumerate(roles) if role == "label"]
@@ -99,7 +106,7 @@ def read_published(path: Path, axis: str, rate: str) -> list[Published]:
         if not curves:
             raise InputError("it has a header and no points")
     return [
-        Published(name, level, *np.array(sorted(points.items())).T)
+        PublishedCurve(name, level, *np.array(sorted(points.items())).T)
         for name, points in curves.items()
     ]
 
@@ -112,30 +119,29 @@ def _role(name: str) -> str | None:
 
 def _rows(text: str) -> Iterator[tuple[int, list[str]]]:
     """The header, which titles may precede, and the rows after it, with their line numbers."""
-    lines = text.split("\n")
-    for start, line in enumerate(lines):
-        for separator in ",;\t| ":
-            header = _cells(line, separator)
-            if len(header) > 1 and {"ebn0", "esn0"} & {*map(_role, header)}:
-                yield start + 1, header
-                body = "\n".join(lines[start + 1 :])
-                reader = csv.reader(io.StringIO(body), delimiter=separator, skipinitialspace=True)
-                for cells in reader:
-                    cells = [cell.strip() for cell in cells]
-                    is_comment = cells and cells[0].startswith(("# ", "% "))
-                    if any(cells) and not is_comment and cells != header:
-                        yield start + 1 + reader.line_num, cells
-                return
+    lines = list(enumerate(text.split("\n"), 1))
+    for start, line in lines:
+        if not re.search(r"(?i)e.{0,9}[bs].{0,9}n.{0,9}[0o]", unicodedata.normalize("NFKC", line)):
+            continue
+        body = [(n, x) for n, x in lines[start:] if x.strip(_BLANK) and not _COMMENT.match(x)]
+        separator = separator_of([x for _, x in body] or [line], line)
+        header = cells_of(line, separator)
+        if len(header) > 1 and {"ebn0", "esn0"} & {*map(_role, header)}:
+            yield start, header
+            for number, text in body:
+                cells = cells_of(text, separator)
+                if separator == SPACE and 1 < len(cells) < len(header):
+                    raise InputError(
+                        f"line {number} has fewer cells than the header, and spaces do not show "
+                        "which is missing: write - for it"
+                    )
+                if cells != header:
+                    yield number, cells
+            return
     raise InputError(
         f"no line names its columns: start it with {_EXAMPLE}, or with esn0_db or fer in their "
         "place. SNR could be either Eb/N0 or Es/N0"
     )
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    return [
-        c.strip() for c in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    ]
 
 
 def _number(cell: str, place: str) -> float:

@@ -8,11 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxeq import limits
-from jaxeq.checks import InputError, one_of
+from jaxeq.checks import InputError, one_of, optional_import
 from jaxeq.files.binary import readable
-from jaxeq.files.extras import extra
+from jaxeq.files.dialect import parse_number
 from jaxeq.files.matlab import check_unpacked
-from jaxeq.files.table import parse_number
 from jaxeq.files.text import read_bytes, read_text
 
 if TYPE_CHECKING:
@@ -22,7 +21,7 @@ SUFFIXES = (".xlsx", ".xlsm")
 
 
 def read_cells(path: Path, name: str | None, limit: int) -> str:
-    """A text file, or the sheet of this name with tabs between its cells."""
+    """Read a text file; or a workbook's sheet of this name, as text with tabs between its cells."""
     suffix = path.suffix.lower()
     if suffix in (".xls", ".ods", ".numbers"):
         raise InputError(f"{suffix} workbooks are not read: save it as .xlsx or CSV")
@@ -33,7 +32,7 @@ def read_cells(path: Path, name: str | None, limit: int) -> str:
     data = io.BytesIO(read_bytes(path, limits.FILE_BYTES))
     with readable(suffix), warnings.catch_warnings(action="ignore"):
         check_unpacked(sum(entry.file_size for entry in zipfile.ZipFile(data).infolist()))
-        openpyxl = extra("openpyxl", "an Excel workbook")
+        openpyxl = optional_import("openpyxl", "an Excel workbook")
         values, formulas = (
             openpyxl.load_workbook(data, read_only=True, data_only=only) for only in (True, False)
         )
@@ -52,7 +51,7 @@ def read_cells(path: Path, name: str | None, limit: int) -> str:
 
 
 def _text(values: "ReadOnlyWorksheet", formulas: "ReadOnlyWorksheet", limit: int) -> str:
-    """A formula that was never calculated stays as it was typed, and so is not a number."""
+    """A sheet's cells as text. A formula that was never calculated stays as it was typed."""
     lines, size = [], 0
     for sheet in (values, formulas):
         sheet.reset_dimensions()  # some programs state them wrongly

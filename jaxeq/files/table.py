@@ -1,22 +1,17 @@
 """A table of numbers from text, whatever its separators, decimal mark, titles and comments."""
 
-import csv
 import re
 from typing import NamedTuple
 
 from jaxeq.checks import InputError
+from jaxeq.files.dialect import COMMENT, MINUS, SPACE, cells_of, parse_number, separator_of
 from jaxeq.files.text import UNDECODED
 
-_REAL = r"(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[ed][+-]?[0-9]+)?"
-_NUMBER = re.compile(rf"\(?([+-]?{_REAL}(?:[+-]{_REAL}\*?[ij]|\*?[ij])?)\)?", re.IGNORECASE)
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity|na|n/a|null|none|-|\?|#.*)", re.IGNORECASE)
-COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|NV\b)|(?<![0-9])%|//")  # but not Excel's #DIV/0!
 _LITERAL = re.compile(
     r"(?:[\w.]+\s*=\s*)?(?:(?:\w+\.)?array\()?\[([-+.,;\s\w()\[\]*]*)\]\)?(\.?')?\s*;?", re.ASCII
 )
 _REMARKS = re.compile(r"(note|comment|remark|label)s?", re.IGNORECASE)
-_MINUS = str.maketrans(dict.fromkeys("\u2212\u2013\u2010\u2011", "-"))
-_LONGEST_CELL = 100
 _BLANK = ' \t,;"|'
 _LABELLED = re.compile(
     r"(?:[hcgw]|taps?|coef\w*?)[ _]?[\[(]?(\d{1,9})[\])]?\s*[=:]\s*(.+)", re.IGNORECASE
@@ -27,23 +22,14 @@ class Table(NamedTuple):
     header: list[str] | None
     rows: list[list[complex]]
     lines: list[int]
-    """Where each row stands."""
+    """The line number of each row."""
     preface: dict[int, str]
     """The titles, headers and comments above the rows, by line."""
 
 
-def parse_number(word: str) -> complex | None:
-    """A real or complex number as Python, NumPy or MATLAB write it; a comma is a decimal mark."""
-    word = re.sub(r"\s*([+-])\s*", r"\1", word.strip().translate(_MINUS)).replace("+-", "-")
-    match = _NUMBER.fullmatch(word) if len(word) < _LONGEST_CELL else None
-    if match and match[1] != word and match[1][-1] not in "ijIJ":
-        return None  # NumPy brackets complex numbers; a spreadsheet brackets negative ones
-    return complex(match[1].lower().translate(str.maketrans(",di", ".ej", "*"))) if match else None
-
-
 def parse_table(text: str) -> Table:
-    """Titles may precede the numbers. Anything else that is not a number is refused."""
-    text = _without_labels(text.translate(_MINUS))
+    """Parse a table of numbers. Titles may precede it, and any other text is refused."""
+    text = _without_labels(text.translate(MINUS))
     lines, comment = _content_lines(text)
     first = next((i for i, (_, line) in enumerate(lines) if not _is_title(line)), None)
     if first is None:
@@ -53,7 +39,7 @@ def parse_table(text: str) -> Table:
     preface[data[0][0]] = "".join(re.findall(r"^\s*[\w.]+\s*=", preface.get(data[0][0], "")))
     preface = {number: line.strip() for number, line in preface.items() if line.strip(_BLANK)}
     above = lines[first - 1][1] if first else comment
-    separator = _separator([line for _, line in data], above if first else None)
+    separator = separator_of([line for _, line in data], above if first else None)
     cells = {number: _split(line, separator) for number, line in data}
     header = _split(above, separator)
 
@@ -61,7 +47,7 @@ def parse_table(text: str) -> Table:
         header = cells.pop(data[0][0])
         header = ["index", *(f"column {name}" for name in header[1:])]
     width = max(map(len, cells.values()))
-    if separator != " " and len(header) == data[-1][1].count(separator) + 1:
+    if separator != SPACE and len(header) == data[-1][1].count(separator) + 1:
         width = max(width, len(header))
     cells = {number: row + [""] * (width - len(row)) for number, row in cells.items()}
     names = header if len(header) == width else [""] * width
@@ -91,7 +77,7 @@ def blank_lines(text: str) -> set[int]:
 
 
 def _without_labels(text: str) -> str:
-    """h0 = 0.8, h(2): -0.5 and the like, as their numbers alone."""
+    """Reduce labelled values, such as h0 = 0.8 and h(2): -0.5, to their numbers."""
     lines, count = text.split("\n"), 0
     start = None
     for i, line in enumerate(lines):
@@ -139,7 +125,7 @@ def _content_lines(text: str) -> tuple[list[tuple[int, str]], str]:
 
 
 def _is_title(line: str) -> bool:
-    """Words, as opposed to numbers or a mistyped number, which must not be skipped."""
+    """Whether a line is words, and not numbers or a mistyped number, which must not be skipped."""
     words = [word for word in re.split(r'[\s,;|"]+', line) if word]
     if _MISSING.fullmatch(words[0]) or (
         re.fullmatch(r".{0,2}[.,]\d+\S*", line.split()[0]) and len(words[0]) > 2
@@ -152,61 +138,9 @@ def _is_title(line: str) -> bool:
     return sum(parse_number(word) is not None for word in words if "." in word) < 2
 
 
-def _separator(lines: list[str], header: str | None) -> str:
-    """One of ; tab | , or a space for any white space."""
-    text = "\n".join(lines)
-    for mark in ";\t|":
-        if mark in text and not re.search(r",\t|\t,", text):
-            return mark
-    if "," not in text:
-        return " "
-    if "." in text or '"' in text or re.search(r",\s*[-+,]|^,|,$|\s,", text, re.MULTILINE):
-        separator = ","
-    elif all(parse_number(word) is not None for word in text.split()):
-        separator = _comma_in_whole_numbers(lines, header)
-    else:
-        separator = ","
-    if (
-        separator == ","
-        and "." not in text
-        and re.search(r"(^|,)\s*-0,\d|\d,\d+, +-?\d+,\d", text, re.MULTILINE)
-    ):
-        raise InputError("commas both separate and mark decimals: use decimal points, or ; between")
-    return separator
-
-
-def _comma_in_whole_numbers(lines: list[str], header: str | None) -> str:
-    """Whether lines such as 0,8 hold one number or two."""
-    words = " ".join(lines).split()
-    if len(words) > len(lines):
-        return " "
-    if header is not None and "," in header.strip(","):
-        return ","
-    if len(lines) == 1 and not lines[0].startswith("0,"):
-        return ","
-    fractions = all(re.match("-?0(,|$)", word) for word in words) or any(
-        re.match(r"-0,|.*,0\d", word) for word in words
-    )
-    if len(lines) > 1 and (fractions or (header is not None and len(header.split()) == 1)):
-        return " "
-    raise InputError(f"{words[0]!r} could be one number or two: use decimal points, or ; between")
-
-
 def _split(line: str, separator: str) -> list[str]:
-    line = re.sub(
-        rf"(?<=[\d.]) +([+-]) +(?={_REAL}[ij])|(?<=\d\.) +([+-])(?={_REAL}[ij])", r"\1\2", line
-    )
-    if separator == " ":
-        if re.search(rf"\d +[+-]{_REAL}[ij]", line):
-            raise InputError(
-                f"in {line[:40]!r} a space may split a complex number: separate with commas"
-            )
-        return [word.strip('"') for word in line.split()]
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error as error:
-        raise InputError(f"a line cannot be split into cells: {error}") from None
-    cells = [cell.strip() for cell in cells]
+    """Split a line into its cells, without the empty ones at its end."""
+    cells = cells_of(line, separator)
     while cells and not cells[-1]:
         cells.pop()
     return cells

@@ -5,11 +5,12 @@ import contextlib
 import json
 import os
 import re
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from jaxeq import limits
-from jaxeq.checks import InputError, naming, warn
+from jaxeq.checks import InputError, errors_about, warn
 
 UNDECODED = "\ufffd"
 _MARKS = {
@@ -29,7 +30,7 @@ _INVISIBLE: dict[str, str | int | None] = {
 
 
 def split_name(spec: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """FILE:NAME means an array or a sheet inside a file."""
+    """Split FILE:NAME into the file, and the name of an array or a sheet inside it."""
     match = re.fullmatch(r"(.+\.(?:mat|npz|xls[xm])):(.+)", os.fspath(spec), re.IGNORECASE)
     return (Path(match[1]), match[2]) if match and not os.path.exists(spec) else (Path(spec), None)
 
@@ -55,10 +56,10 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def read_text(path: Path, limit: int = limits.TEXT_BYTES) -> str:
-    """UTF-8, -16 or -32, with any line ends.
+    """Read a text in UTF-8, UTF-16 or UTF-32, with any line ends.
 
-    A legacy code page is not guessed. Its bytes become UNDECODED, which is harmless in a title or
-    a comment, and which no parser takes for part of a value.
+    A legacy code page is not guessed. Its bytes become UNDECODED, which is harmless in a title or a
+    comment, and which no parser takes for part of a value.
     """
     data = read_bytes(path, limit)
     text = data.decode(encoding_of(data), errors="replace")
@@ -68,7 +69,7 @@ def read_text(path: Path, limit: int = limits.TEXT_BYTES) -> str:
 
 
 def encoding_of(start: bytes) -> str:
-    """Of a text that starts with these bytes."""
+    """The encoding of a text that starts with these bytes."""
     encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8")
     if encoding == "utf-8" and 0 in start[:2]:
         return "utf-16-le" if start[0] else "utf-16-be"
@@ -76,15 +77,15 @@ def encoding_of(start: bytes) -> str:
 
 
 def visible(text: str) -> str:
-    """With plain spaces, and without the characters that show as nothing."""
+    """The text with plain spaces, and without the characters that show as nothing."""
     return text.translate(str.maketrans(_INVISIBLE))
 
 
 def read_versioned(
     path: Path, kind: str, version: int, limit: int = limits.TEXT_BYTES
 ) -> dict[str, Any]:
-    """A JSON document of this version or an earlier one."""
-    with naming(path):
+    """Read a JSON document of this format, in this version or an earlier one."""
+    with errors_about(path):
         text = read_text(path, limit)
         try:
             document = json.loads(text)
@@ -107,31 +108,54 @@ def check_version(found: object, version: int) -> None:
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
-    """Readers see the old file or the new one, never a part."""
-    draft = path.with_name(f".{path.name}.tmp")
+    """Write a file so that readers see the old one or the new one, and never a part."""
+    write_together({path: content}, Path.replace)
+
+
+def write_together(
+    files: Mapping[Path, str | bytes], move: Callable[[Path, Path], object] | None = None
+) -> None:
+    """Write several files, and replace none until all are written.
+
+    By default `move_output` puts them in place.
+    """
+    drafts = {path: path.with_name(f".{path.name}.tmp") for path in files}
     try:
-        with draft.open("wb") as file:
-            file.write(printable(content).encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
+        for path, content in files.items():
+            with drafts[path].open("wb") as file:
+                file.write(printable(content).encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+        for path, draft in drafts.items():
+            (move or move_output)(draft, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+        for draft in drafts.values():
+            with contextlib.suppress(OSError):
+                draft.unlink()
 
 
-def write_output(path: Path, content: str | bytes) -> None:
-    """Write a table or a figure. Windows cannot replace one that is open, so it goes beside it."""
+def append_to(path: Path, data: bytes) -> None:
+    try:
+        with path.open("ab") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+def move_output(draft: Path, path: Path) -> None:
+    """Put an output in place. Windows cannot replace an open file, so it then goes beside it."""
     beside = path.with_stem(f"{path.stem}.jaxeq-new")
     try:
-        write_atomically(path, content)
+        draft.replace(path)
     except PermissionError:
         if not path.exists():
             raise
         with contextlib.suppress(PermissionError):  # it may be open too
-            write_atomically(beside, content)
+            draft.replace(beside)
         warn(
             f"{path} cannot be replaced, perhaps as Excel has it open, so it is out of date and "
             f"{beside.name} is written instead. Close it, and the next write mends it"
@@ -144,7 +168,10 @@ def write_output(path: Path, content: str | bytes) -> None:
 def write_versioned(
     path: Path, kind: str, version: int, document: dict[str, Any], limit: int | None = None
 ) -> None:
-    """`limit` is its reader's, if the document could be larger."""
+    """Write a JSON document with its format and version.
+
+    `limit` is the most that its reader takes.
+    """
     text = json.dumps({"format": kind, "version": version, **document}, indent=1)
     if limit and len(text) >= limit:
         raise InputError(

@@ -10,7 +10,7 @@ from jaxeq.files.text import UNDECODED, check_version, read_text
 
 
 def read_toml(path: Path, keys: Collection[str], version: int) -> dict[str, Any]:
-    """The settings in a file, which may only have these keys."""
+    """Read the settings in a TOML file, which may only have these keys."""
     try:
         document = tomllib.loads(read_text(path).replace("\u2212", "-"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:

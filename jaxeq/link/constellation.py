@@ -5,11 +5,11 @@ import functools
 import re
 
 import numpy as np
-from jaxtyping import Bool, Inexact
+from jaxtyping import Bool, Inexact, Int
 from numpy.typing import ArrayLike
 
 from jaxeq import limits
-from jaxeq.checks import InputError, numeric, one_of, permutation
+from jaxeq.checks import InputError, checked_array, one_of, permutation
 
 MODULATIONS = ("bpsk", "qpsk", "8psk", "4pam", "8pam", "16qam", "64qam", "256qam")
 
@@ -32,7 +32,7 @@ class Constellation:
     points: tuple[complex, ...]
 
     def __init__(self, points: ArrayLike, labels: ArrayLike | None = None) -> None:
-        values = numeric("points", points)
+        values = checked_array("points", points)
         size = values.size
         if values.ndim != 1 or not 2 <= size <= limits.POINTS or size & (size - 1):
             raise InputError(
@@ -41,9 +41,9 @@ class Constellation:
             )
         if not np.isfinite(values).all() or len(set(values.tolist())) < size:
             raise InputError("a constellation's points must be finite and distinct")
-        order = np.arange(size) if labels is None else numeric("labels", labels)
+        order = np.arange(size) if labels is None else checked_array("labels", labels)
         if order.ndim == 2:
-            order = order @ 2 ** np.arange(order.shape[1])[::-1]
+            order = labels_of(np.asarray(order), order.shape[1])
         order = permutation("labels", order, size)
         values = values.astype(complex) if values.imag.any() else values.real.astype(float)
         object.__setattr__(self, "points", tuple(values[np.argsort(order)].tolist()))
@@ -61,7 +61,7 @@ def points_of(constellation: Constellation) -> Inexact[np.ndarray, " points"]:
     return np.array(constellation.points)
 
 
-def bits_a_dimension(constellation: Constellation) -> float:
+def bits_per_dimension(constellation: Constellation) -> float:
     return constellation.bits_per_symbol / (1 + constellation.is_complex)
 
 
@@ -70,13 +70,16 @@ def mean_energy(constellation: Constellation) -> float:
 
 
 def label_bits(constellation: Constellation) -> Bool[np.ndarray, "bits points"]:
-    places = np.arange(constellation.bits_per_symbol)[::-1, None]
-    return (np.arange(len(constellation.points)) >> places) % 2 == 1
+    labels, width = np.arange(len(constellation.points)), constellation.bits_per_symbol
+    return bits_of_labels(labels, width).reshape(-1, width).T == 1
 
 
 @functools.cache
 def rail_of(constellation: Constellation) -> Constellation | None:
-    """The PAM on both axes of square QAM, whose first bits choose I; None for any other."""
+    """The PAM constellation on each axis of square QAM; None for any other constellation.
+
+    The first half of a label's bits must choose I.
+    """
     if not constellation.is_complex or constellation.bits_per_symbol % 2:
         return None
     grid = points_of(constellation).reshape(2 ** (constellation.bits_per_symbol // 2), -1)
@@ -105,18 +108,26 @@ def as_constellation(modulation: str | Constellation) -> Constellation:
     name = modulation_name(modulation)
     size = {"bpsk": 2, "qpsk": 4}.get(name) or int(name[:-3])
     if name == "8psk":
-        return Constellation(np.exp(2j * np.pi * np.arange(size) / size), _gray(size))
+        return Constellation(np.exp(2j * np.pi * np.arange(size) / size), gray_code(size))
     if name == "bpsk" or name.endswith("pam"):
         return pam(size)
     rail = points_of(pam(round(size**0.5))) / np.sqrt(2)
     return Constellation((rail[:, None] + 1j * rail).ravel())
 
 
-def _gray(size: int) -> np.ndarray:
+def gray_code(size: int) -> np.ndarray:
     return np.arange(size) ^ (np.arange(size) >> 1)
 
 
 def pam(size: int) -> Constellation:
-    """Gray labelled, with unit mean energy."""
+    """The PAM constellation of this size, Gray labelled, with unit mean energy."""
     levels = np.arange(size - 1, -size, -2)
-    return Constellation(levels / np.sqrt(np.mean(levels**2)), _gray(size))
+    return Constellation(levels / np.sqrt(np.mean(levels**2)), gray_code(size))
+
+
+def labels_of(bits: np.ndarray, width: int) -> Int[np.ndarray, " symbols"]:
+    return bits.reshape(-1, width) @ 2 ** np.arange(width)[::-1]
+
+
+def bits_of_labels(labels: Int[np.ndarray, " symbols"], width: int) -> Int[np.ndarray, " bits"]:
+    return (labels[:, None] >> np.arange(width)[::-1] & 1).ravel()

@@ -3,12 +3,13 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Inexact, Int, Shaped
 
 from jaxeq import limits
-from jaxeq.checks import InputError, numeric, whole
+from jaxeq.checks import InputError, checked_array, checked_int
 from jaxeq.link.constellation import Constellation, mean_energy
-from jaxeq.numerics.arrays import AnyArray, floating, rows
+from jaxeq.numerics.arrays import AnyArray, floating, take_rows
 
 
 class Layout(eqx.Module):
@@ -24,14 +25,14 @@ class Layout(eqx.Module):
     source: Int[AnyArray, " symbols"]
     """Each symbol's place in the data, or one past their end."""
     lead: int = eqx.field(static=True)
-    """The known symbols in front, which an equalizer need not visit."""
+    """The number of known symbols in front, which an equalizer need not visit."""
     is_plain: bool = eqx.field(static=True)
-    """Whether all the others are data, as they come."""
+    """Whether all symbols after the lead are data, and not scrambled."""
     known_until: int = eqx.field(static=True)
     longest_gap: int = eqx.field(static=True)
-    """The most unknown symbols in a row."""
+    """The largest number of unknown symbols in a row."""
     is_excerpt: bool = eqx.field(static=True)
-    """Whether other symbols came before it, in place of silence."""
+    """Whether other symbols came before the frame, in place of silence."""
 
     def __init__(
         self, known: np.ndarray, gain: np.ndarray, data: np.ndarray, is_excerpt: bool = False
@@ -47,21 +48,21 @@ class Layout(eqx.Module):
         self.known_until = int(at.max(initial=-1)) + 1
         self.longest_gap = int(np.diff([-1, *at, len(known)]).max()) - 1
 
-    def heard(self, taps: int, samples: int) -> Bool[np.ndarray, " samples"]:
-        """Which of the frame's samples there are, and hold nothing of the symbols before it."""
+    def available(self, taps: int, samples: int) -> Bool[np.ndarray, " samples"]:
+        """Which of the frame's samples were received, and hold nothing of earlier symbols."""
         times = np.arange(len(self.known) + taps - 1)
         return (times < samples) & (times >= self.is_excerpt * (taps - 1))
 
     def spread(self, x: Shaped[Array, "data *batch"]) -> Shaped[Array, "time *batch"]:
-        """Values of the data on the time axis after the lead, with zeros between."""
+        """Place the data's values on the time axis after the lead, with zeros at known symbols."""
         padded = jnp.pad(x, [(0, 1)] + [(0, 0)] * (x.ndim - 1))
-        return x if self.is_plain else rows(padded, self.source[self.lead :])
+        return x if self.is_plain else take_rows(padded, self.source[self.lead :])
 
     def gather(self, x: Shaped[Array, "time *batch"]) -> Shaped[Array, "data *batch"]:
-        return x if self.is_plain else rows(x, self.data - self.lead)
+        return x if self.is_plain else take_rows(x, self.data - self.lead)
 
     def symbols(self, points: Inexact[Array, "time *batch"]) -> Inexact[Array, "symbols *batch"]:
-        """The whole frame, from what stands on the time axis after the lead."""
+        """All of a frame's symbols, from the points on the time axis after the lead."""
         if self.is_plain and not self.lead:
             return points
         along = (slice(None), *[None] * (points.ndim - 1))
@@ -76,7 +77,7 @@ def plain_layout(symbols: int) -> Layout:
 def make_layout(
     data: int, constellation: Constellation, preamble: object, pilots: object
 ) -> Layout:
-    """A preamble, and with `pilots` = (D, P), P known symbols after every D of the data."""
+    """The layout of a preamble, the data, and with `pilots` = (D, P), P pilots for every D."""
     run, group = data + 1, np.zeros(0)
     if pilots is not None:
         if not isinstance(pilots, (tuple, list)) or len(pilots) != 2:
@@ -84,10 +85,12 @@ def make_layout(
                 f"pilots must be (D, P): P known symbols, or your own, after every D of data; "
                 f"not {pilots!r:.60}"
             )
-        run = whole("the data symbols between pilots", pilots[0], 1, data)
+        run = checked_int("the data symbols between pilots", pilots[0], 1, data)
         group = _known_symbols("pilots", pilots[1], constellation, data // run)
     first = _known_symbols("preamble", 0 if preamble is None else preamble, constellation, 1)
-    total = whole("the symbols in a frame", len(first) + data + len(group), 1, limits.FRAME_BITS)
+    total = checked_int(
+        "the symbols in a frame", len(first) + data + len(group), 1, limits.FRAME_BITS
+    )
     places = (
         len(first) + np.arange(data) + np.arange(data) // run * (len(group) // max(data // run, 1))
     )
@@ -101,8 +104,8 @@ def _known_symbols(
     what: str, given: object, constellation: Constellation, times: int
 ) -> np.ndarray:
     """The user's symbols, repeated; or so many of a maximal-length sequence, at the mean energy."""
-    values = np.asarray(numeric(what, given))
-    count = whole(
+    values = np.asarray(checked_array(what, given))
+    count = checked_int(
         f"the length of the {what}",
         values.size if values.ndim else values.item(),
         0,
@@ -114,8 +117,6 @@ def _known_symbols(
         return np.tile(values * 1.0 if values.imag.any() else values.real * 1.0, times)
     if not count:
         return np.zeros(0)
-    import scipy.signal  # slow to import
-
     degree = max(2, (count * times).bit_length())
     state = np.random.RandomState(degree).randint(2, size=degree) | (np.arange(degree) == 0)
     signs = 1.0 - 2 * scipy.signal.max_len_seq(degree, state, count * times)[0]

@@ -4,19 +4,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Inexact, Int, PRNGKeyArray, Shaped
 from numpy.typing import ArrayLike
 
 from jaxeq import limits
-from jaxeq.checks import InputError, numeric, permutation, warn, whole, within
-from jaxeq.codes.code import Code
-from jaxeq.link.channel import Channel, as_channel, given_taps, whitening_of
+from jaxeq.checks import InputError, checked_array, checked_int, checked_range, warn
+from jaxeq.link.channels.channel import Channel, as_channel, given_taps, whitening_of
+from jaxeq.link.channels.fading import Fading
+from jaxeq.link.channels.propagation import propagate, white_noise
+from jaxeq.link.channels.response import ChannelResponse
+from jaxeq.link.channels.taps import checked_taps
+from jaxeq.link.codes.code import Code
 from jaxeq.link.constellation import Constellation, as_constellation, mean_energy, points_of
+from jaxeq.link.interleavers import RANDOM, interleaver_of
 from jaxeq.link.layout import Layout, make_layout
-from jaxeq.link.propagation import propagate, white_noise
-from jaxeq.link.response import Response
-from jaxeq.link.taps import checked_taps
-from jaxeq.numerics.arrays import AnyArray, add, floating, rows
+from jaxeq.numerics.arrays import AnyArray, add, floating, take_rows
 from jaxeq.numerics.primitives import as_operation
 from jaxeq.numerics.tracing import compiled, usual_settings
 
@@ -31,9 +33,9 @@ class Link(eqx.Module):
         code: the channel code, which also sets the frame's length.
         constellation: "bpsk", "qpsk", "8psk", "4pam", "8pam", "16qam", "64qam" or "256qam", which
             are Gray labelled with unit mean energy; or your own `Constellation`.
-        interleaver: a permutation of 0 to n − 1, for n coded bits. Coded bit `interleaver[i]` is
-            sent i-th. By default it is random.
-        seed: selects the random interleaver.
+        interleaver: "random", which is the default; "none"; "s-random:S"; "block:ROWS"; or a
+            permutation of 0 to n − 1, for n coded bits. Coded bit `interleaver[i]` is sent i-th.
+        seed: selects the random or S-random interleaver.
         preamble: known symbols in front of the data: a count, for so many of a maximal-length
             sequence, or an array of your own.
         pilots: (D, P) puts P known symbols after every D data symbols. P may also be an array of
@@ -51,6 +53,9 @@ class Link(eqx.Module):
     constellation: Constellation = eqx.field(static=True)
     interleaver: Int[np.ndarray, " n"]
     deinterleaver: Int[np.ndarray, " n"]
+    has_own_interleaver: Bool[np.ndarray, ""]
+    """False if the interleaver is random. It is an array, so that both kinds of link share a
+    compiled program."""
     layout: Layout
 
     def __init__(
@@ -58,18 +63,17 @@ class Link(eqx.Module):
         code: Code,
         constellation: str | Constellation = "bpsk",
         *,
-        interleaver: ArrayLike | None = None,
+        interleaver: str | ArrayLike | None = None,
         seed: int = 0,
         preamble: ArrayLike | None = None,
         pilots: tuple[int, ArrayLike] | None = None,
     ) -> None:
         if not isinstance(code, Code):
             raise InputError(f"code must be a jaxeq.Code, such as ConvolutionalCode, not {code!r}")
-        n = whole("the number of coded bits", code.n, 1, limits.FRAME_BITS)
-        if interleaver is None:
-            # NumPy freezes RandomState's stream, so a seed means one interleaver for good.
-            interleaver = np.random.RandomState(whole("seed", seed, 0, 2**32 - 1)).permutation(n)
-        order = permutation("the interleaver", interleaver, n)
+        n = checked_int("the number of coded bits", code.n, 1, limits.FRAME_BITS)
+        given = RANDOM if interleaver is None else interleaver
+        order = interleaver_of(given, n, seed)
+        self.has_own_interleaver = np.array(not isinstance(given, str) or given.lower() != RANDOM)
         self.code = code
         self.constellation = as_constellation(constellation)
         self.interleaver = order
@@ -95,7 +99,7 @@ class Link(eqx.Module):
         return self.constellation.is_complex or jnp.iscomplexobj(self.layout.known)
 
     @usual_settings
-    def noise_var(self, ebn0_db: ArrayLike, taps: ArrayLike | Channel) -> AnyArray:
+    def noise_var(self, ebn0_db: ArrayLike, taps: ArrayLike | Channel | Fading) -> AnyArray:
         """Convert Eb/N0 to a noise variance, for a channel of unit energy.
 
         The channel's energy is that of all its taps together, over all antennas and all samples of
@@ -109,7 +113,12 @@ class Link(eqx.Module):
             E|n|², the noise variance of one sample at one antenna. It is N0 if the symbols or the
             channel are complex, and N0/2 if both are real.
         """
-        n0 = mean_energy(self.constellation) / self.rate * 10 ** (-numeric("ebn0_db", ebn0_db) / 10)
+        n0 = (
+            mean_energy(self.constellation)
+            / self.rate
+            * 10 ** (-checked_array("ebn0_db", ebn0_db) / 10)
+        )
+        taps = Channel(taps) if isinstance(taps, Fading) else taps
         is_complex = taps.is_complex if isinstance(taps, Channel) else jnp.iscomplexobj(taps)
         return n0 if self.is_complex or is_complex else n0 / 2
 
@@ -131,7 +140,7 @@ class Link(eqx.Module):
         coded = coded.reshape(self.data_symbols, width, *coded.shape[1:])
         labels = add(coded[:, i] << (width - 1 - i) for i in range(width))
         # JAX cannot tell how to shard a lookup, and an operation does that for it.
-        points = as_operation(rows, floating(points_of(self.constellation)), labels)
+        points = as_operation(take_rows, floating(points_of(self.constellation)), labels)
         return self.layout.symbols(self.layout.spread(points))
 
     def with_layout(self, layout: Layout) -> "Link":
@@ -165,7 +174,7 @@ class Link(eqx.Module):
                 f"a Channel's taps of shape {given.shape} are read as (L, antennas). If they have "
                 "a row for each sample, add the axis of antennas: Channel(taps[..., None])"
             )
-        deviation = jnp.sqrt(floating(within("noise_var", noise_var, 0, np.inf)))
+        deviation = jnp.sqrt(floating(checked_range("noise_var", noise_var, 0, np.inf)))
         colour = channel.noise_correlation
         is_batch = deviation.ndim > has_antennas or (colour is not None and colour.ndim > 1)
         if given.ndim > 1 + has_antennas + changes or is_batch:
@@ -180,14 +189,14 @@ class Link(eqx.Module):
                 f"noise_var has {deviation.size} values: give one, or one for each of the "
                 f"{len(paths)} antennas"
             )
-        response = Response.of(paths, sps, whitening_of(channel))
+        response = ChannelResponse.of(paths, sps, whitening_of(channel))
         bits, noise = bits_and_noise(self, key, response)
         received = propagate(self.transmit(bits), response, noise, deviation.ravel())
         return bits, received.T if has_antennas else received[0]
 
 
 def bits_and_noise(
-    link: Link, key: PRNGKeyArray, channel: Response
+    link: Link, key: PRNGKeyArray, channel: ChannelResponse
 ) -> tuple[Int[Array, " k"], Inexact[Array, "samples antennas"]]:
     """One frame's information bits, and its white noise of unit variance."""
     bits_key, noise_key = jax.random.split(key)
@@ -198,10 +207,10 @@ def bits_and_noise(
 
 
 def interleave(link: Link, coded: Shaped[Array, "n *batch"]) -> Shaped[Array, "sent *batch"]:
-    """From the code's order to the channel's, with zeros for the padding."""
+    """Reorder bits or LLRs from the code's order to the channel's, with zeros for the padding."""
     padding = link.data_symbols * link.constellation.bits_per_symbol - link.code.n
-    return jnp.pad(rows(coded, link.interleaver), [(0, padding)] + [(0, 0)] * (coded.ndim - 1))
+    return jnp.pad(take_rows(coded, link.interleaver), [(0, padding)] + [(0, 0)] * (coded.ndim - 1))
 
 
 def deinterleave(link: Link, sent: Shaped[Array, "sent *batch"]) -> Shaped[Array, "n *batch"]:
-    return rows(sent, link.deinterleaver)
+    return take_rows(sent, link.deinterleaver)

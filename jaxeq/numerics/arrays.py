@@ -25,29 +25,37 @@ def floating(x: ArrayLike) -> Inexact[Array, "..."]:
     return jnp.asarray(x, complex if jnp.iscomplexobj(x) else float)
 
 
-def parts(x: Iterable[Array]) -> list[Array]:
+def unstacked(x: Iterable[Array]) -> list[Array]:
     """The slices along the first axis. The gradient of this is one concatenation, not many pads."""
     return list(jnp.unstack(x) if isinstance(x, jax.Array) else x)
 
 
-def stored(x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-    """`x`, computed once, and its cotangent too. XLA computes a sum again wherever it is read."""
+def materialized(x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """Make XLA compute `x` once and store it, and its cotangent too.
+
+    Otherwise XLA computes a sum again wherever it is read.
+    """
     if jnp.iscomplexobj(x):
-        return lax.complex(stored(x.real), stored(x.imag))
+        return lax.complex(materialized(x.real), materialized(x.imag))
     return _stored(x) if on_cpu() else x
 
 
 @identity_lowered_as
 def _stored(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """XLA stores a quotient. It cannot tell that this divisor is 1; LLVM can, and drops it."""
+    """Divide by 1, since XLA stores a quotient.
+
+    XLA cannot tell that it is 1; LLVM can, and drops it.
+    """
     return lax.div(x, lax.select(lax.gt(x, x), x, lax.full_like(x, 1)))
 
 
-def fenced(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
-    """`function(inputs)` in a branch, across which nothing fuses.
+def unfused(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
+    """Call `function(inputs)` inside a branch, across which XLA fuses nothing.
 
     Whatever fuses with a transposition, or with a gather of single numbers, becomes scalar code.
     """
+    if not on_cpu():  # where a branch would wait for the host
+        return function(inputs)
     function = jax.jit(function)  # traced once
     like = function.eval_shape(inputs)
     always = lax.optimization_barrier(jnp.array(True))
@@ -56,27 +64,28 @@ def fenced(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
 
 def add(terms: Iterable[Array]) -> Array:
     """Sum term by term. This fuses with what makes the terms; a reduction often does not."""
-    return functools.reduce(operator.add, parts(terms))
+    return functools.reduce(operator.add, unstacked(terms))
 
 
 def product(factors: Iterable[Array]) -> Array:
-    return functools.reduce(operator.mul, parts(factors))
+    return functools.reduce(operator.mul, unstacked(factors))
 
 
+@jax.jit
 def inner(a: Inexact[Array, "n ..."], b: Inexact[Array, "n ..."]) -> Inexact[Array, "..."]:
     """Σ a b over the first axis, inside a scan.
 
     XLA hands a large reduction to a library, and the scan then stops being one kernel.
     """
     if len(a) <= UNROLLED:
-        return stored(add(p * q for p, q in zip(parts(a), parts(b))))
+        return materialized(add(p * q for p, q in zip(unstacked(a), unstacked(b))))
     return (a * b).sum(0) if b.size < 4096 else summed(a * b)
 
 
 def _fold(combine: Callable[[Array, Array], Array], x: Shaped[Array, "n ..."]) -> Array:
     """Reduce the first axis. XLA's own reduction would walk down one lane at a time."""
     if len(x) <= UNROLLED:
-        return functools.reduce(combine, parts(x))
+        return functools.reduce(combine, unstacked(x))
     if not on_cpu():
         return x.max(0) if combine is greater else x.sum(0, x.dtype)
     chunks = x.reshape(-1, math.gcd(len(x), UNROLLED), *x.shape[1:])
@@ -84,11 +93,14 @@ def _fold(combine: Callable[[Array, Array], Array], x: Shaped[Array, "n ..."]) -
     def step(so_far: Array, chunk: Array) -> tuple[Array, None]:
         return combine(so_far, _fold(combine, chunk)), None
 
-    return lax.scan(step, _fold(combine, chunks[0]), chunks[1:])[0]
+    return lax.scan(step, x[0] if combine is greater else jnp.zeros_like(x[0]), chunks)[0]
 
 
 def greater(a: Float[Array, "..."], b: Float[Array, "..."] | float) -> Float[Array, "..."]:
-    """One instruction, where `maximum` takes four to pass on a NaN in `a` too."""
+    """The maximum of two arrays, in one instruction.
+
+    `jnp.maximum` takes four, to pass on a NaN in `a` too.
+    """
     return _select(a > b, a, b)
 
 
@@ -102,12 +114,15 @@ def _select(first: Array, a: Array, b: Array | float) -> Array:
     return lax.select(first, a, b) if a.shape == b.shape else jnp.where(first, a, b)
 
 
+@jax.jit
 def largest(x: Float[Array, "n ..."]) -> Float[Array, "..."]:
     """The maximum over the first axis, as a constant to normalise by."""
-    return stored(_fold(greater, lax.stop_gradient(x)))
+    peak = _fold(greater, lax.stop_gradient(x))
+    return materialized(peak) if len(x) > 2 else peak
 
 
 @jax.custom_jvp
+@jax.jit
 def summed(x: Shaped[Array, "n ..."]) -> Shaped[Array, "..."]:
     """Sum over a first axis that may be too long to unroll."""
     return _fold(jnp.add, x)
@@ -117,13 +132,16 @@ def summed(x: Shaped[Array, "n ..."]) -> Shaped[Array, "..."]:
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     total, count = summed(*primals), len(primals[0])
     return total, linear_map(
-        lambda _, x: summed(x), lambda _, x: copies(stored(x), count), (), tangents[0], total
+        lambda _, x: summed(x), lambda _, x: copies(materialized(x), count), (), tangents[0], total
     )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def copies(x: Inexact[Array, "..."], count: int) -> Inexact[Array, "count ..."]:
-    """A broadcast whose gradient adds slices, which vectorises where XLA's reduction does not."""
+    """Stack so many copies of `x` along a new first axis.
+
+    The gradient adds slices, which vectorises where XLA's reduction does not.
+    """
     return jnp.broadcast_to(x, (count, *x.shape))
 
 
@@ -131,7 +149,7 @@ def copies(x: Inexact[Array, "..."], count: int) -> Inexact[Array, "count ..."]:
 def _(count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     spread = copies(primals[0], count)
     return spread, linear_map(
-        lambda _, x: copies(x, count), lambda _, x: stored(summed(x)), (), tangents[0], spread
+        lambda _, x: copies(x, count), lambda _, x: materialized(summed(x)), (), tangents[0], spread
     )
 
 
@@ -145,7 +163,10 @@ def shift(x: Shaped[Array, "..."], *steps: int, fill: float = 0) -> Shaped[Array
 def padded(
     x: Shaped[Array, "..."], axis: int, before: int, after: int, fill: float = 0
 ) -> Shaped[Array, "..."]:
-    """XLA's pad tests every row. With few lanes, a copy into a filled array is faster."""
+    """Pad one axis of `x` with `fill`.
+
+    XLA's pad tests every row. With few lanes, a copy into a filled array is faster.
+    """
     if x.shape[-1] >= 8 or not on_cpu():
         widths = [(before, after) if i == axis % x.ndim else (0, 0) for i in range(x.ndim)]
         return jnp.pad(x, widths, constant_values=fill)
@@ -156,32 +177,39 @@ def padded(
 
 
 def resized(x: Inexact[Array, "n ..."], length: int) -> Inexact[Array, "length ..."]:
-    """Cut, or filled up with zeros."""
+    """Cut the first axis to this length, or fill it up with zeros."""
     return jnp.pad(x[:length], [(0, max(0, length - len(x)))] + [(0, 0)] * (x.ndim - 1))
 
 
 def interpolate(knots: Inexact[Array, "knots ..."], step: int) -> Inexact[Array, "samples ..."]:
-    """Straight lines between knots that are `step` samples apart, up to but without the last."""
+    """Interpolate linearly between knots that are `step` samples apart.
+
+    The last knot is left out.
+    """
     share = floating(np.arange(step) / step).reshape(step, *[1] * (knots.ndim - 1))
     lines = knots[:-1, None] + share * jnp.diff(knots, axis=0)[:, None]
     return lines.reshape(-1, *knots.shape[1:])
 
 
-def rows(x: Shaped[Array, "n ..."], index: Integer[AnyArray, "..."]) -> Shaped[Array, "..."]:
+def take_rows(x: Shaped[Array, "n ..."], index: Integer[AnyArray, "..."]) -> Shaped[Array, "..."]:
     """x[index], for indices known to be valid: no wrapping and no bounds check."""
     return x.at[jnp.asarray(index, jnp.uint32)].get(mode="promise_in_bounds")
 
 
 def components(x: Inexact[Array, "..."]) -> Components:
-    """Real arrays in place of a complex one, whose arithmetic does not vectorise."""
+    """The real part of `x`, and the imaginary part if it has one.
+
+    Complex arithmetic does not vectorise, so the hot paths work on these.
+    """
     return (x.real, x.imag) if jnp.iscomplexobj(x) else (x,)
 
 
 def dot(a: Iterable[Array], b: Iterable[Array]) -> Float[Array, "..."]:
-    """Re(ā b), from the components of each."""
+    """Re(conj(a) b), from the real and imaginary parts of each."""
     return add(p * q for p, q in zip(a, b))
 
 
+@jax.jit
 def column_sums(x: Shaped[Array, "n lanes"]) -> Shaped[Array, " lanes"]:
     lanes = x.shape[1]
     across = max(1, 64 // lanes)  # rows side by side, so that few lanes still fill a vector

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeq.numerics.arrays import greater, stored
+from jaxeq.numerics.arrays import greater, materialized
 from jaxeq.numerics.tracing import on_cpu
 
 # Least-squares fits, good to 1e-7: 2^f on [0, 1], and (log((1 + z)/(1 − z)) − 2z)/z³ in z².
@@ -21,8 +21,9 @@ _ROOT_HALF = 0x3F3504F3  # the bits of √½
 
 
 @jax.custom_jvp
+@jax.jit
 def exp(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """For x up to 88."""
+    """The exponential function, for x up to 88."""
     if x.dtype != jnp.float32 or not on_cpu():
         return jnp.exp(x)
     power = greater(lax.full_like(x, -127), x * (1 / math.log(2)))
@@ -33,11 +34,12 @@ def exp(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 @jax.custom_jvp
+@jax.jit
 def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """For finite x from 1e-37."""
+    """The natural logarithm, for finite x from 1e-37 upwards."""
     if x.dtype != jnp.float32 or not on_cpu():
         return jnp.log(x)
-    x = stored(x)
+    x = materialized(x)
     bits = lax.bitcast_convert_type(x, jnp.int32)
     whole = (bits - _ROOT_HALF) >> _MANTISSA
     rest = lax.bitcast_convert_type(bits - (whole << _MANTISSA), x.dtype)
@@ -47,6 +49,7 @@ def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 @jax.custom_jvp
+@jax.jit
 def log_ratio(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """log(a/b), with a derivative that does not square a tiny b."""
     return log(a / b)

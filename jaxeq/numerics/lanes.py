@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 def over_frames(
     function: Callable[[PyTree, PyTree], Result], shared: PyTree, frames: PyTree
 ) -> Result:
-    """`function(shared, frames)`, where `frames` and the result end in independent frames.
+    """Call `function(shared, frames)`, where the last axis of `frames` and the result is frames.
 
     However many there are, and however they are mapped, they run in as many lanes as suits the
     device. `vmap` by itself would put its axis first, and transpose around every scan.

@@ -1,5 +1,6 @@
 """Sums of numbers that are held as logarithms: exact, or as a maximum with a rounded corner."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -8,7 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxeq.numerics.arrays import UNROLLED, add, greater, largest, lesser, parts, stored, summed
+from jaxeq.numerics.arrays import (
+    UNROLLED,
+    add,
+    greater,
+    largest,
+    lesser,
+    materialized,
+    summed,
+    unstacked,
+)
 from jaxeq.numerics.elementary import exp, log
 
 # log(1 + exp(−gap)) ≈ log 2 × (1 − gap/_REACH)^_POWER, with the same value and slope at 0, and an
@@ -33,12 +43,13 @@ def terms_of(term: Callable[..., PyTree], *axes: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(axes)
     if len(leaves[0]) > UNROLLED:
         return jax.vmap(term)(*axes)
-    terms = [term(*jax.tree.unflatten(structure, one)) for one in zip(*map(parts, leaves))]
+    terms = [term(*jax.tree.unflatten(structure, one)) for one in zip(*map(unstacked, leaves))]
     return jax.tree.map(lambda *each: jnp.stack(each), *terms)
 
 
+@functools.partial(jax.jit, static_argnames="exact")
 def log_add(terms: LogSum, exact: bool = True) -> LogSum:
-    """Sum over the first axis. The peaks must be finite."""
+    """Add numbers in the form of `LogSum` over their first axis. The peaks must be finite."""
     if len(terms.peak) == 1:
         return jax.tree.map(lambda x: x[0], terms)
     return _exact_sum(terms) if exact else LogSum(_rounded_sum(terms.log(), ())[0])
@@ -52,10 +63,10 @@ def logsumexp(x: Float[Array, "n ..."], exact: bool = True) -> Float[Array, "...
 def log_mean(
     x: Float[Array, "n ..."], values: Sequence[Float[Array, "n ..."]], exact: bool = True
 ) -> tuple[Float[Array, "..."], Sequence[Float[Array, "..."]]]:
-    """That, and the means of some values under the weights exp(x)."""
+    """log Σ exp(x) over the first axis, and the means of some values under the weights exp(x)."""
     if not exact:
         return _rounded_sum(x, values)
-    weights = stored(exp(x - (peak := largest(x))))
+    weights = materialized(exp(x - (peak := largest(x))))
     scale = summed(weights)
     return peak + log(scale), [summed(weights * value) / scale for value in values]
 
@@ -75,36 +86,39 @@ def rounded_shares(
     is_first = jnp.asarray([1, 0], x.dtype).reshape(2, *[1] * (pairs.ndim - 1))
     joined, (share,) = _rounded_sum(pairs, [is_first])
     remaining = [size // 2, *later] if size > 2 else later
-    above = rounded_shares(stored(joined).reshape(-1, *x.shape[1:]), remaining, cotangent)
-    share, above = stored(share), above.reshape(share.shape)
+    above = rounded_shares(materialized(joined).reshape(-1, *x.shape[1:]), remaining, cotangent)
+    share, above = materialized(share), above.reshape(share.shape)
     both = jnp.where(is_first.swapaxes(0, 1) == 1, share[:, None], 1 - share[:, None])
-    return stored(both * above[:, None]).reshape(x.shape)
+    return materialized(both * above[:, None]).reshape(x.shape)
 
 
 @jax.custom_jvp
 def _exact_sum(terms: LogSum) -> LogSum:
     if len(terms.peak) == 2:  # the commonest case needs only one exp
-        a, b = parts(terms.peak)
+        a, b = unstacked(terms.peak)
         peak, ratio = greater(a, b), exp(-abs(a - b))
         if terms.scale is None:
             return LogSum(peak, 1 + ratio)
-        first, second = parts(terms.scale)
+        first, second = unstacked(terms.scale)
         return LogSum(peak, jnp.where(a > b, first + ratio * second, second + ratio * first))
     peak = largest(terms.peak)
     if len(terms.peak) > UNROLLED:
         weights = exp(terms.peak - peak)
         return LogSum(peak, summed(weights if terms.scale is None else weights * terms.scale))
     scales: Sequence[Array | int] = (
-        [1] * len(terms.peak) if terms.scale is None else parts(terms.scale)
+        [1] * len(terms.peak) if terms.scale is None else unstacked(terms.scale)
     )
-    return LogSum(peak, add(exp(p - peak) * s for p, s in zip(parts(terms.peak), scales)))
+    return LogSum(peak, add(exp(p - peak) * s for p, s in zip(unstacked(terms.peak), scales)))
 
 
 @_exact_sum.defjvp
 def _exact_sum_jvp(primals: tuple[LogSum], tangents: tuple[LogSum]) -> tuple[LogSum, LogSum]:
-    """The peak carries the whole derivative, so a scale that was made here has none."""
+    """The derivative of an exact sum of logarithms.
+
+    The peak carries the whole derivative, so a scale that was made here has none.
+    """
     (terms,), (change,) = primals, tangents
-    out = jax.tree.map(stored, _exact_sum(terms))
+    out = jax.tree.map(materialized, _exact_sum(terms))
     assert out.scale is not None
     shares = exp(terms.peak - out.peak[None]) * (1 / out.scale)[None]
     if terms.scale is not None:
@@ -113,7 +127,9 @@ def _exact_sum_jvp(primals: tuple[LogSum], tangents: tuple[LogSum]) -> tuple[Log
 
 
 def _rounded_sum(x: Array, values: Sequence[Array]) -> tuple[Array, Sequence[Array]]:
-    """Pair by pair, of a power of two terms. Each join is max(a, b) plus a polynomial.
+    """Approximate log Σ exp pair by pair, over a number of terms that is a power of two.
+
+    Each pair gives max(a, b) plus a polynomial in their difference.
 
     Its slope is a's share of the sum, and continuous, so gradients need no rule of their own.
     """
@@ -130,7 +146,7 @@ def _rounded_sum(x: Array, values: Sequence[Array]) -> tuple[Array, Sequence[Arr
     arrays = [x, *values]
     while len(arrays[0]) > UNROLLED:
         arrays = join(*zip(*(jnp.split(array, 2) for array in arrays)))
-    terms: list[Sequence[Array]] = list(zip(*map(parts, arrays)))
+    terms: list[Sequence[Array]] = list(zip(*map(unstacked, arrays)))
     while len(terms) > 1:
         terms = list(map(join, terms[::2], terms[1::2]))
     return terms[0][0], terms[0][1:]

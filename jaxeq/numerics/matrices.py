@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 
 def _alone(function: Callable[[Array], T], matrix: Array) -> T:
-    """The result cannot be differentiated."""
+    """Apply `function` to one matrix at a time, even under `vmap`. It cannot be differentiated."""
     return sequential_vmap(function)(matrix) if on_cpu() else function(matrix)
 
 
@@ -53,5 +53,8 @@ def eigenvectors(matrix: Inexact[Array, "n n"]) -> tuple[Float[Array, " n"], Ine
 
 
 def _product(*matrices: Array) -> Array:
-    """A derivative is traced later than its function, and so under the caller's precision."""
+    """Multiply matrices in full precision.
+
+    A derivative is traced later than its function, and so under the caller's precision.
+    """
     return jnp.linalg.multi_dot(matrices, precision="highest")

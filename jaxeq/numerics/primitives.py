@@ -17,8 +17,8 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
+from jaxeq.checks import is_traced
 from jaxeq.numerics.sharding import is_sharded, mesh_of, on_each_device, split_along
-from jaxeq.numerics.tracers import is_traced
 from jaxeq.numerics.tracing import enable_x64, is_float64, usual_settings
 
 Result = TypeVar("Result")
@@ -35,12 +35,13 @@ class Operation:
 
     function: Callable[[PyTree, PyTree], PyTree]
     types: PyTree
-    """Of the result, as `jax.typeof` gives them."""
+    """The types of the result, as `jax.typeof` gives them."""
     vmapped: Callable[["Operation", PyTree, PyTree, PyTree], PyTree] = plain_vmap
-    """From itself, the axis of each leaf of `fixed` (0 or None), `fixed`, and `x` with a new first
-    axis, to the results along that axis."""
+    """The rule for `vmap`. It gets the operation, the axis of each leaf of `fixed` (0 or None),
+    `fixed`, and `x` with a new first axis. It returns the results along that axis."""
     transposed: Callable[[PyTree, PyTree], PyTree] | None = None
-    """If it is linear in `x`: from `fixed` and the result's cotangent to that of `x`."""
+    """For a function that is linear in `x`: its transpose, from `fixed` and the result's
+    cotangent to the cotangent of `x`."""
     float64: bool = dataclasses.field(default_factory=is_float64)
 
     def __call__(self, fixed: PyTree, x: PyTree) -> PyTree:
@@ -133,7 +134,7 @@ def with_transpose(
 
 
 def with_zeros(change: PyTree) -> PyTree:
-    """With arrays in place of symbolic zeros."""
+    """Tangents with arrays of zeros in place of JAX's symbolic zeros."""
     return jax.tree.map(
         lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x, change
     )
@@ -159,20 +160,24 @@ def _traced(
     """
     with jax.sharding.use_abstract_mesh(mesh := mesh_of(args)):
         program, like = jax.make_jaxpr(usual_settings(function), return_shape=True)(*args)
-    structure = jax.tree.structure(like)
+    # Under `jit` it is one equation, and JAX remembers what each transformation made of it.
+    structure, call = jax.tree.structure(like), jax.jit(jaxpr_as_fun(program))
 
     def replay(*args: PyTree) -> Result:
         with jax.sharding.use_abstract_mesh(now := mesh_of(args)):
             if now != mesh:  # a program's types name their mesh
                 return function(*args)
-            return jax.tree.unflatten(structure, jaxpr_as_fun(program)(*jax.tree.leaves(args)))
+            return jax.tree.unflatten(structure, call(*jax.tree.leaves(args)))
 
     is_pure = not (program.effects or is_traced(program.consts))
     return replay, jax.tree.unflatten(structure, program.out_avals) if is_pure else None
 
 
 def _as_when_made(rule: Callable[..., Result]) -> Callable[..., Result]:
-    """JAX calls a rule later, when its caller's settings may have changed."""
+    """Make a rule run under the settings that held when its operation was made.
+
+    JAX calls a rule later, when its caller's settings may have changed.
+    """
 
     @functools.wraps(rule)
     def call(*args: Any, operation: Operation, inputs: Any) -> Result:
@@ -189,7 +194,10 @@ def _evaluate(*leaves: Array, operation: Operation, inputs: Any) -> list[Array]:
 
 @_as_when_made
 def _pruned(*leaves: Array, **params: Any) -> list[Array]:
-    """Without the work that no result needs, which XLA cannot always find inside a loop."""
+    """Evaluate an operation without the work that no result needs.
+
+    XLA cannot always find such work inside a loop.
+    """
     program = jax.make_jaxpr(functools.partial(_evaluate, **params))(*leaves)
     kept, _ = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), True)
     return jaxpr_as_fun(ClosedJaxpr(kept, program.consts))(*leaves)

@@ -30,7 +30,7 @@ batching.defvectorized(_retype)
 
 
 def on_each_device(function: Callable[P, Result]) -> Callable[P, Result]:
-    """`function`, made fit for `jax.shard_map`. It must not communicate between devices.
+    """Wrap `function` so that it works inside `jax.shard_map`. Devices must not communicate in it.
 
     There, an array's type says whether it differs between devices, and a scan refuses a carry that
     starts as zeros and then does. So `function` sees plain types, and its results get theirs back.

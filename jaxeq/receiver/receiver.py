@@ -1,62 +1,57 @@
 """The receiver that users call."""
 
 import dataclasses
-import functools
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxeq import limits
-from jaxeq.checks import InputError, one_of, scalar, whole, within
-from jaxeq.codes.resuming import rounds_a_pass
-from jaxeq.equalizers.discrete import Discrete, rule_of, with_rule
-from jaxeq.equalizers.equalizer import Equalizer
-from jaxeq.equalizers.lags import lag_rule
-from jaxeq.equalizers.observation import Samples
-from jaxeq.equalizers.outputs import EQUALIZERS
-from jaxeq.equalizers.pga import COSTLY
-from jaxeq.estimation.estimator import Estimator
-from jaxeq.estimation.sparse import SparseEstimator
-from jaxeq.link.channel import Channel, as_channel
+from jaxeq.checks import InputError, is_traced, one_of, overridden
+from jaxeq.link.channels.channel import Channel, as_channel
+from jaxeq.link.channels.response import ChannelResponse
+from jaxeq.link.codes.code import has_decoder_state
 from jaxeq.link.link import Link
-from jaxeq.link.response import Response
-from jaxeq.numerics.arrays import AnyArray, floating
+from jaxeq.numerics.arrays import AnyArray
 from jaxeq.numerics.lanes import over_frames
-from jaxeq.numerics.tracers import is_traced
 from jaxeq.numerics.tracing import compiled, usual_settings
-from jaxeq.receiver.chain_ep import ChainEP
-from jaxeq.receiver.conversions import CONVERSIONS, Conversion
-from jaxeq.receiver.exchange import routes_of
-from jaxeq.receiver.iteration import Loop, Schedule, State, iterate, observation_for, start
-from jaxeq.receiver.methods import CSI, FILTERS, METHODS, SMOOTHERS, method_of, without_lengths
-from jaxeq.receiver.reception import Estimated, EstimatedAntennas, Reception, Trace, with_estimate
-from jaxeq.receiver.samples import checked_samples, oversampling_hint, unknown_samples
-from jaxeq.receiver.setup import check_memory, doubt_cut_tail, fitted, smoother_of
+from jaxeq.receiver.estimation.estimator import ChannelEstimator
+from jaxeq.receiver.estimation.sparse import SparseChannelEstimator
+from jaxeq.receiver.inputs import checked_samples, oversampling_hint, unknown_samples
+from jaxeq.receiver.iteration import Schedule, TurboLoop
+from jaxeq.receiver.memory import check_memory
+from jaxeq.receiver.outputs import (
+    Estimated,
+    EstimatedAntennas,
+    Reception,
+    StepInfo,
+    Trace,
+    in_batch_shape,
+    with_estimate,
+)
+from jaxeq.receiver.parts import Parts, fitted, parts_of, smoother_of
+from jaxeq.receiver.s1_initialization.observation import Samples
+from jaxeq.receiver.s1_initialization.prepare import warn_of_missing_tail
+from jaxeq.receiver.s3_equalizers.equalizer import Equalizer
+from jaxeq.receiver.s3_equalizers.part import as_part
+from jaxeq.receiver.s5_conversions.conversion import Conversion
+from jaxeq.receiver.settings import CSI, RECEIVER_SETTINGS, checked_setting
+from jaxeq.receiver.state import ReceiverState, check_steppable, first_state, link_facts, next_state
 
-_CONVERSIONS = CONVERSIONS | {"chain": ChainEP}
-_KEEP_COSTLY = jax.checkpoint_policies.save_only_these_names(COSTLY)
 _CSI_IF_GIVEN = {True: CSI[:1], False: CSI[1:]}
-# What a receiver has unless its parts or its caller say otherwise.
-_PLAIN: dict[str, object] = {
-    "damping": 0.0,
-    "equalizer_scale": 1.0,
-    "decoder_scale": 1.0,
-    "inner_iterations": 0,
-    "ep_rule": "reflect",
-    "clip": None,
-}
+# The settings for which an equalizer's `defaults` may choose.
+_CHOSEN_BY_PARTS = (*Schedule._fields, "inner_iterations", "ep_rule", "clip")
 
 
 class Receiver(eqx.Module):
     """A turbo equalizer: a soft equalizer and a decoder that exchange extrinsic LLRs.
 
     Build one for a `Link`, and call it on received samples. It works under `jit`, `vmap` and
-    `grad`.
+    `grad`. To stop, inspect or change the loop, call `init` and then `step` yourself.
 
     Most receivers start from a Gaussian smoother, which is a linear MMSE equalizer with priors.
     PGA, the partial Gaussian approximation, then treats each symbol and its strongest interferers
@@ -147,36 +142,15 @@ class Receiver(eqx.Module):
         exact_sums: bool = False,
         smoother: str | None = None,
     ) -> None:
+        arguments = locals()
         if not isinstance(link, Link):
             raise InputError(f"a receiver needs a jaxeq.Link first, not {link!r:.60}")
-        self.link = link
-        self.name, equalizer, conversion = parts_of(name)
-        rule = lag_rule(rho, pga_size, lags, temperature)
-        self.equalizer = with_rule(equalizer, rule)
-        if isinstance(self.equalizer, Discrete):
-            self.equalizer = dataclasses.replace(self.equalizer, exact=bool(exact_sums))
-        iterations = whole("iterations", iterations, 1, limits.ITERATIONS)
-
-        chosen = _PLAIN | conversion.defaults(link, iterations)
-        chosen |= {one_of("default", k, _PLAIN): v for k, v in equalizer.defaults(link).items()}
-        given = {
-            "damping": damping,
-            "equalizer_scale": equalizer_scale,
-            "decoder_scale": decoder_scale,
-            "inner_iterations": inner_iterations,
-            "ep_rule": ep_rule,
-            "clip": clip,
-        }
-        chosen |= {key: value for key, value in given.items() if value is not None}
-        self.damping, self.equalizer_scale, self.decoder_scale = (
-            _per_iteration(key, chosen[key], iterations, bound)
-            for key, bound in zip(Schedule._fields, (1, 100, 100))
-        )
-        self.conversion = conversion(chosen["inner_iterations"], chosen["ep_rule"])
-        self.clip = None if chosen["clip"] is None else scalar("clip", chosen["clip"], 1e-3, 1e6)
-        self.csi, self.fading = csi and one_of("csi", csi, CSI), bool(fading)
-        self.csi_taps = None if csi_taps is None else whole("csi_taps", csi_taps, 1, limits.TAPS)
-        self.smoother = None if smoother is None else one_of("smoother", smoother, SMOOTHERS)
+        self.link, parts = link, parts_of(name)
+        settings = _chosen_settings(link, parts, {key: arguments[key] for key in RECEIVER_SETTINGS})
+        self.name, self.equalizer = parts.name, parts.equalizer.configured(settings).unwrapped
+        self.conversion = parts.conversion(**_held_by(parts.conversion, settings))
+        for key, value in _held_by(Receiver, settings).items():
+            setattr(self, key, value)
 
     @property
     def iterations(self) -> int:
@@ -184,7 +158,7 @@ class Receiver(eqx.Module):
 
     @property
     def rho(self) -> float | None:
-        return rule_of(self.equalizer).rho
+        return as_part(self.equalizer).lag_rule().rho
 
     def __hash__(self) -> int:
         return id(self)  # jax.jit(receiver) asks for one, and arrays have none
@@ -215,29 +189,97 @@ class Receiver(eqx.Module):
         Returns:
             The information bits and their LLRs, with the channel's estimate if one was made.
         """
+        if any(callable(getattr(self, name)) for name in overridden(self) & {"init", "step"}):
+            return self._with_own_steps(received, taps, noise_var, trace)
+        loop, samples, batch, has_antennas = self._checked(received, taps, noise_var, trace)
+        reception, estimate = _run(loop, samples, trace)
+        result = with_estimate(reception, estimate, samples.channel, has_antennas)
+        return in_batch_shape(result, batch)
+
+    @usual_settings
+    def init(
+        self,
+        received: ArrayLike,
+        taps: ArrayLike | Channel | None = None,
+        noise_var: ArrayLike | None = None,
+    ) -> ReceiverState:
+        """Prepare samples for `step`: the paper's S1. This is a pure function.
+
+        It chooses the discrete set, and estimates the channel from the known symbols if that is
+        not given. `iterations` steps from here give what calling the receiver does.
+
+        Args:
+            received: the samples, as for calling the receiver.
+            taps: the channel, as for calling the receiver.
+            noise_var: the noise variance, as for calling the receiver.
+
+        Returns:
+            The state before the first iteration.
+        """
+        checked = self._checked(received, taps, noise_var, trace=False)
+        return first_state(*checked, tuple(self._fixed_by_init().items()))
+
+    @usual_settings
+    def step(self, state: ReceiverState) -> tuple[ReceiverState, StepInfo]:
+        """Run one turbo iteration: the paper's S2 to S5. This is a pure function.
+
+        The damping and the scales are this receiver's for the state's iteration, or its last ones
+        beyond `iterations`. They and the fields of your own `Equalizer` may differ from those of
+        the receiver that made the state. Any other difference is refused.
+
+        Args:
+            state: the result of `init`, or of the last step.
+
+        Returns:
+            The next state, and the LLRs of this iteration.
+        """
+        check_steppable(state, self._fixed_by_init())
+        return next_state(state, self.link, self.equalizer, self._schedule())
+
+    def _with_own_steps(self, *arguments: Any) -> Reception | Estimated | EstimatedAntennas:
+        """Run all iterations through a subclass's own `init` and `step`."""
+        *inputs, trace = arguments
+
+        def iteration(state: ReceiverState, _: None) -> tuple[ReceiverState, Trace | None]:
+            state, info = self.step(state)
+            return state, Trace(info.llr, info.equalizer_llr, info.decoder_llr) if trace else None
+
+        state, history = lax.scan(iteration, self.init(*inputs), length=self.iterations)
+        return state.result._replace(trace=history)
+
+    def _fixed_by_init(self) -> dict[str, Any]:
+        """What a state has been built for, as far as that is not traced."""
+        may_change = "iterations", *Schedule._fields
+        settings = {key: x for key, x in settings_of(self).items() if key not in may_change}
+        found = link_facts(self.link) | {"name": self.name, "band": self.equalizer.band} | settings
+        return {key: value for key, value in found.items() if not is_traced(value)}
+
+    def _schedule(self) -> Schedule:
+        return Schedule._make(getattr(self, key) for key in Schedule._fields)
+
+    def _checked(
+        self,
+        received: ArrayLike,
+        taps: ArrayLike | Channel | None,
+        noise_var: ArrayLike | None,
+        trace: bool,
+    ) -> tuple[TurboLoop, Samples, tuple[int, ...], bool]:
+        """A user's inputs as a loop, samples, their batch shape, and whether they have antennas."""
         channel = Channel(None) if taps is None else as_channel(taps)
         is_given = channel.taps is not None
         if is_given != (noise_var is not None) or self.csi not in (None, *_CSI_IF_GIVEN[is_given]):
-            raise InputError(
-                f"with csi={self.csi!r}, give "
-                + {None: "both taps and noise_var, or neither", "known": "taps and noise_var"}.get(
-                    self.csi, "neither taps nor noise_var"
-                )
-            )
+            wanted = {None: "both taps and noise_var, or neither", "known": "taps and noise_var"}
+            fix = f"give {wanted.get(self.csi, 'neither taps nor noise_var')}"
+            raise InputError(f"with csi={self.csi!r}, {fix}" if self.csi else fix)
         if is_given:
             samples, batch = checked_samples(received, channel, noise_var)
         else:
             samples, batch = unknown_samples(received, channel, self.link, self.csi_taps)
         self._check_length(samples, batch, is_given)
         loop = self.loop_on(samples.channel, estimate=not is_given)
-        doubt_cut_tail(loop.smoother, samples, self.link.symbols)
+        warn_of_missing_tail(loop.smoother, samples, self.link.symbols)
         check_memory(loop.frame_bytes(traces=trace), len(samples.noise_var))
-
-        reception, estimate = _receive(loop, samples, trace)
-        result: Reception | Estimated | EstimatedAntennas = reception
-        if not is_given:
-            result = with_estimate(reception, estimate, samples.channel, channel.has_antennas)
-        return jax.tree.map(lambda x: x.reshape(x.shape[:-1] + batch), result)
+        return loop, samples, batch, channel.has_antennas
 
     def _check_length(self, samples: Samples, batch: tuple[int, ...], is_given: bool) -> None:
         symbols, channel, count = self.link.symbols, samples.channel, samples.received.shape[1]
@@ -254,8 +296,8 @@ class Receiver(eqx.Module):
                 + oversampling_hint(samples, symbols)
             )
 
-    def loop_on(self, channel: Response, *, estimate: bool = False) -> Loop:
-        """The receiver's parts, checked against a channel. This is not public.
+    def loop_on(self, channel: ChannelResponse, *, estimate: bool = False) -> TurboLoop:
+        """The receiver's loop, with its parts fitted to a channel. This is not public.
 
         With `estimate`, only the channel's kind counts.
         """
@@ -269,73 +311,59 @@ class Receiver(eqx.Module):
                     f"estimating {length} taps takes more known symbols than the link's {count}: "
                     f"{fix}"
                 )
-            channel = dataclasses.replace(channel.kind, changes=self.fading or channel.changes)
-        equalizer = fitted(self.equalizer, self.link.constellation, channel)
-        is_long = length > limits.TIME_DOMAIN_TAPS
-        if self.name == "ksep" and (self.smoother == "frequency" or is_long):
-            raise InputError(
-                "ksep is EP on the time smoother, as it was published, which takes "
-                f"{limits.TIME_DOMAIN_TAPS} taps: on the frequency smoother, use bp-ep with "
-                "inner_iterations"
-            )
+            channel = dataclasses.replace(channel.without_values, changes=self.fading)
+        equalizer = fitted(as_part(self.equalizer), self.link.constellation, channel)
+        self.conversion.check(self.smoother, channel)
         smoother = smoother_of(equalizer, self.smoother, channel)
         if estimate:
-            kind = SparseEstimator if smoother.is_stationary else Estimator
+            kind = SparseChannelEstimator if smoother.is_stationary else ChannelEstimator
             in_loop, unsettled = self.csi != "training", -(-channel.order // channel.sps)
             estimator = kind(length, channel.is_complex, in_loop, channel.changes, unsettled)
-        schedule = Schedule(self.damping, self.equalizer_scale, self.decoder_scale)
-        parts = smoother, equalizer, self.conversion
-        # ksep's decoder starts afresh, as it was published.
-        rounds = None if self.name == "ksep" else rounds_a_pass(self.link.code, self.iterations)
-        return Loop(self.link, channel.kind, *parts, self.clip, schedule, estimator, rounds)
+        parts = smoother, equalizer, self.conversion, self.clip, self._schedule(), estimator
+        keeps_decoder_state = not self.conversion.restarts_decoder and has_decoder_state(
+            self.link.code, self.iterations
+        )
+        return TurboLoop(self.link, channel.without_values, *parts, keeps_decoder_state)
 
 
-def parts_of(receiver: str | Equalizer) -> tuple[str, Equalizer, type[Conversion]]:
-    """The label and the parts that a name or a user's equalizer stands for."""
-    if isinstance(receiver, type):
-        what = "equalizer" if issubclass(receiver, Equalizer) else "class"
-        raise InputError(f"give an instance of your {what}, as in {receiver.__name__}()")
-    if not isinstance(receiver, Equalizer):
-        method, (_, lengths) = method_of(receiver), without_lengths(receiver)
-        equalizer = dataclasses.replace(EQUALIZERS[method.equalizer], **lengths)
-        return receiver, equalizer, _CONVERSIONS[method.conversion]
-    name = str(receiver.name or type(receiver).__name__)
-    if name in METHODS and name not in FILTERS:
-        raise InputError(f"{name} is a built-in receiver: give your equalizer another name")
-    return name, receiver, CONVERSIONS[one_of("conversion", receiver.conversion, CONVERSIONS)]
+def settings_of(receiver: Receiver) -> dict[str, Any]:
+    """The keyword arguments that give this receiver again, read from the parts that hold them."""
+    found = {key: setting.default for key, setting in RECEIVER_SETTINGS.items()}
+    for kind, part in ((type(receiver.conversion), receiver.conversion), (Receiver, receiver)):
+        found |= {key: getattr(part, key) for key in _held_by(kind, found)}
+    return (
+        found | as_part(receiver.equalizer).setting_values() | {"iterations": receiver.iterations}
+    )
+
+
+def _held_by(kind: type[eqx.Module], settings: dict[str, Any]) -> dict[str, Any]:
+    """Those of a receiver's settings for which a class has a field."""
+    names = (field.name for field in dataclasses.fields(kind))
+    return {name: settings[name] for name in names if name in settings}
+
+
+def _chosen_settings(link: Link, parts: Parts, given: dict[str, Any]) -> dict[str, Any]:
+    """Every setting, checked: as it was given, or as the parts choose it, or else its default."""
+    iterations = RECEIVER_SETTINGS["iterations"].check("iterations", given["iterations"])
+    chosen = {key: setting.default for key, setting in RECEIVER_SETTINGS.items()}
+    chosen |= parts.conversion.defaults(link, iterations)
+    for key, value in parts.equalizer.unwrapped.defaults(link).items():
+        chosen[one_of("default", key, _CHOSEN_BY_PARTS)] = value
+    chosen |= {key: value for key, value in given.items() if value is not None}
+    checked = {key: checked_setting(key, value) for key, value in chosen.items()}
+    return checked | {
+        key: _per_iteration(key, checked[key], iterations) for key in Schedule._fields
+    }
 
 
 @compiled
-def _receive(loop: Loop, samples: Samples, trace: bool) -> tuple[Reception, Samples]:
-    return over_frames(functools.partial(receive, trace=trace), loop, samples)
+def _run(loop: TurboLoop, samples: Samples, trace: bool) -> tuple[Reception, Samples]:
+    """Run all iterations, on as many frames at a time as suit the device."""
+    return over_frames(lambda loop, samples: loop.run(samples, trace), loop, samples)
 
 
-def receive(
-    loop: Loop, samples: Samples, trace: bool, sent_llr: Float[Array, "sent frames"] | None = None
-) -> tuple[Reception, Samples]:
-    """Run all iterations. Returns the decisions and the final channel estimate.
-
-    An estimator reads only the received samples. `sent_llr` has the bits' first priors, if any.
-    """
-    if loop.estimator:
-        samples = loop.estimator.train(loop.link, samples)
-    observed = observation_for(loop, samples)
-    routes = routes_of(observed, loop.link)
-
-    # A gradient then stores one state an iteration, and recomputes the rest.
-    @functools.partial(jax.checkpoint, prevent_cse=False, policy=_KEEP_COSTLY)
-    def step(state: State, now: Schedule) -> tuple[State, Trace | None]:
-        state, (equalizer_llr, decoded, _) = iterate(loop, observed, routes, state, now)
-        return state, Trace(state.llr, equalizer_llr, decoded.extrinsic) if trace else None
-
-    state = start(loop, samples, observed, sent_llr)
-    state, history = lax.scan(step, state, jax.tree.map(floating, loop.schedule))
-    bits = jnp.where(jnp.isnan(state.llr), -1, state.llr < 0).astype(jnp.int8)
-    return Reception(bits, state.llr, history), state.estimate or samples
-
-
-def _per_iteration(what: str, value: object, iterations: int, bound: float) -> AnyArray:
-    array = within(what, value, 0, bound)
+def _per_iteration(what: str, array: AnyArray, iterations: int) -> AnyArray:
+    """A schedule with one value for each iteration, from one that may have a single value."""
     if array.shape not in ((), (1,), (iterations,)):
         raise InputError(
             f"{what} has {array.size} values: give one, or one for each of {iterations} iterations"

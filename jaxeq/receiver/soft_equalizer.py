@@ -9,14 +9,9 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxeq import limits
-from jaxeq.checks import InputError, one_of, soft_values, whole
-from jaxeq.codes.code import Decoded, Uncoded
-from jaxeq.equalizers.discrete import with_rule
-from jaxeq.equalizers.equalizer import Equalizer
-from jaxeq.equalizers.lags import lag_rule
-from jaxeq.equalizers.observation import Samples, from_lanes, to_lanes
-from jaxeq.equalizers.outputs import EQUALIZERS
-from jaxeq.link.channel import Channel
+from jaxeq.checks import InputError, checked_int, one_of, soft_values
+from jaxeq.link.channels.channel import Channel
+from jaxeq.link.codes.code import Decoded, Uncoded
 from jaxeq.link.constellation import Constellation, as_constellation
 from jaxeq.link.layout import Layout, plain_layout
 from jaxeq.link.link import Link
@@ -24,21 +19,20 @@ from jaxeq.numerics.arrays import AnyArray, floating
 from jaxeq.numerics.lanes import over_frames
 from jaxeq.numerics.tracing import compiled, usual_settings
 from jaxeq.receiver import steps
-from jaxeq.receiver.demapper import demap, symbol_prior
-from jaxeq.receiver.iteration import Loop
-from jaxeq.receiver.methods import SMOOTHERS, without_lengths
-from jaxeq.receiver.receiver import Receiver, receive
-from jaxeq.receiver.samples import as_lanes, checked_samples, count_symbols, oversampling_hint
-from jaxeq.receiver.setup import (
-    check_memory,
-    doubt_cut_tail,
-    equalizer_values,
-    fitted,
-    prepare,
-    smoother_of,
-    symbol_bytes,
-)
-from jaxeq.smoothers.smoother import Smoother
+from jaxeq.receiver.inputs import as_lanes, checked_samples, count_symbols, oversampling_hint
+from jaxeq.receiver.iteration import TurboLoop
+from jaxeq.receiver.memory import check_memory, equalizer_values, symbol_bytes
+from jaxeq.receiver.parts import EQUALIZERS, fitted, smoother_of
+from jaxeq.receiver.receiver import Receiver
+from jaxeq.receiver.registry import without_lengths
+from jaxeq.receiver.s1_initialization.observation import Samples, from_lanes, to_lanes
+from jaxeq.receiver.s1_initialization.prepare import prepare, warn_of_missing_tail
+from jaxeq.receiver.s2_smoothers.smoother import Smoother
+from jaxeq.receiver.s3_equalizers.equalizer import Equalizer
+from jaxeq.receiver.s3_equalizers.lags import lag_rule
+from jaxeq.receiver.s3_equalizers.part import EqualizerPart, as_part
+from jaxeq.receiver.s4_decoding.demapper import demap, symbol_prior
+from jaxeq.receiver.settings import RECEIVER_SETTINGS, checked_setting
 
 _CERTAIN = 1e4  # stands for an infinite LLR
 # The receiver that iterates each method; the others take one pass. With no decoder to steady it,
@@ -93,8 +87,8 @@ def equalize(
     Returns:
         The extrinsic LLR, log P(0)/P(1), of each bit, in the order in which they were sent.
     """
-    iterations = whole("iterations", iterations, 1, limits.ITERATIONS)
-    smoother = None if smoother is None else one_of("smoother", smoother, SMOOTHERS)
+    iterations = RECEIVER_SETTINGS["iterations"].check("iterations", iterations)
+    smoother = checked_setting("smoother", smoother)
     iterated: dict[str, Any] | None = {"name": method}
     if not isinstance(method, Equalizer):
         family, lengths = without_lengths(method)
@@ -107,11 +101,11 @@ def equalize(
         )
     constellation = as_constellation(constellation)
     samples, batch = checked_samples(received, taps, noise_var)
-    symbols = count_symbols(samples, tail, doubt_axes=prior_llr is None)
+    symbols = count_symbols(samples, tail, warn_of_axes=prior_llr is None)
     channel = samples.channel
-    equalizer = fitted(with_rule(method, lag_rule(rho, pga_size)), constellation, channel)
+    equalizer = fitted(as_part(method).with_rule(lag_rule(rho, pga_size)), constellation, channel)
     kind = smoother_of(equalizer, smoother, channel)
-    doubt_cut_tail(kind, samples, symbols)
+    warn_of_missing_tail(kind, samples, symbols)
     values = equalizer_values(kind, equalizer, constellation, channel, symbols, tail)
     check_memory(symbols * symbol_bytes(values, constellation), len(samples.noise_var))
     bits = symbols * constellation.bits_per_symbol
@@ -129,7 +123,7 @@ def equalize(
     if iterations == 1 or iterated is None:
         llr = one_pass(samples, prior, kind, equalizer, plain_layout(symbols), constellation)
     else:
-        code = Uncoded(whole("the number of bits to iterate on", bits, 1, limits.FRAME_BITS))
+        code = Uncoded(checked_int("the number of bits to iterate on", bits, 1, limits.FRAME_BITS))
         link = Link(code, constellation, interleaver=np.arange(bits))
         receiver = Receiver(
             link,
@@ -161,12 +155,12 @@ class _FixedPriors(Uncoded):
 
 @compiled
 def _passes(
-    loop: Loop, samples: Samples, prior_llr: Float[AnyArray, "bits frames"]
+    loop: TurboLoop, samples: Samples, prior_llr: Float[AnyArray, "bits frames"]
 ) -> Float[Array, "bits frames"]:
-    def equalized(loop: Loop, frames: tuple[Samples, Array]) -> Array:
+    def equalized(loop: TurboLoop, frames: tuple[Samples, Array]) -> Array:
         samples, prior_llr = frames[0], floating(frames[1])
         loop = eqx.tree_at(lambda loop: loop.link.code, loop, _FixedPriors(prior_llr))
-        return receive(loop, samples, False, prior_llr)[0].llr
+        return loop.run(samples, False, prior_llr)[0].llr
 
     return over_frames(equalized, loop, (samples, prior_llr))
 
@@ -176,11 +170,11 @@ def one_pass(
     samples: Samples,
     prior_llr: Float[AnyArray, "bits frames"],
     smoother: type[Smoother],
-    equalizer: Equalizer,
+    equalizer: EqualizerPart,
     layout: Layout,
     constellation: Constellation,
 ) -> Float[Array, "bits frames"]:
-    def equalized(shared: tuple[Equalizer, Layout], frames: tuple[Samples, Array]) -> Array:
+    def equalized(shared: tuple[EqualizerPart, Layout], frames: tuple[Samples, Array]) -> Array:
         (equalizer, layout), (samples, prior_llr) = shared, frames
         observed = prepare(samples, layout, constellation, smoother, equalizer)
         llr = to_lanes(floating(prior_llr), observed)

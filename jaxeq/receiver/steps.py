@@ -1,68 +1,30 @@
 """The steps S1 to S5 of Zhang et al. (2016), as pure functions.
 
-`observe` and S1 run once, and S2 to S5 make one turbo iteration. The last two axes of an array are
-(time, lanes), even for one frame. A lane is a frame, or, for square QAM on real taps, the I or the
-Q part of a frame.
+S1 runs once, and S2 to S5 make one turbo iteration. The folders s1_… to s5_… beside this file hold
+each step's arithmetic and its variants.
+
+The last two axes of an array are (time, lanes), even for one frame. A lane is a frame, or, for
+square QAM on real taps, the I or the Q part of a frame.
 """
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
-from numpy.typing import ArrayLike
 
 from jaxeq.checks import one_of
-from jaxeq.equalizers.lags import lag_rule
-from jaxeq.equalizers.observation import Observation
-from jaxeq.equalizers.outputs import PGA
-from jaxeq.equalizers.pga import pga
-from jaxeq.link.channel import Channel
-from jaxeq.link.constellation import Constellation, as_constellation
-from jaxeq.link.layout import plain_layout
 from jaxeq.link.link import Link
 from jaxeq.numerics.arrays import AnyArray
 from jaxeq.numerics.tracing import usual_settings
-from jaxeq.receiver.demapper import symbol_prior
-from jaxeq.receiver.exchange import Exchange, routes_of, through_decoder
-from jaxeq.receiver.methods import EP_RULES
-from jaxeq.receiver.projection import direct, expectation_propagation, joint_belief
-from jaxeq.receiver.samples import checked_samples, count_symbols
-from jaxeq.receiver.setup import fitted, prepare
-from jaxeq.smoothers.choice import smoother_for
-from jaxeq.smoothers.messages import Belief, Gaussian, restrict
-
-
-@usual_settings
-def observe(
-    received: ArrayLike,
-    taps: ArrayLike | Channel,
-    noise_var: ArrayLike,
-    *,
-    constellation: str | Constellation = "bpsk",
-    rho: float | None = None,
-    pga_size: int | None = None,
-    tail: bool = True,
-) -> Observation:
-    """Prepare samples for the steps: run the matched filter, and choose PGA's discrete set.
-
-    The last two axes of the steps' arrays are (time, lanes), even for one frame. A lane is a frame,
-    or, for square QAM on real taps, the I or the Q part of a frame.
-
-    Args:
-        received: the N + L − 1 samples of N symbols through L taps. Further axes are frames.
-        taps: the channel, as for `equalize`.
-        noise_var: the noise variance E|n|² of a sample.
-        constellation: a name, as for `Link`, or a `Constellation`.
-        rho: chooses the discrete set by a threshold, as for `Receiver`.
-        pga_size: chooses that set by its size instead; by default 3, or the most that fits.
-        tail: False if `received` has only N samples, as after MATLAB's `filter`.
-
-    Returns:
-        The first argument of every step.
-    """
-    samples, _ = checked_samples(received, taps, noise_var)
-    constellation = as_constellation(constellation)
-    equalizer = fitted(PGA(lag_rule(rho, pga_size)), constellation, samples.channel)
-    layout = plain_layout(count_symbols(samples, tail))
-    return prepare(samples, layout, constellation, smoother_for(None, samples.channel), equalizer)
+from jaxeq.receiver.messages import Belief, Gaussian, evaluate_at_points
+from jaxeq.receiver.s1_initialization.observation import Observation
+from jaxeq.receiver.s3_equalizers.pga import pga
+from jaxeq.receiver.s4_decoding.demapper import symbol_prior
+from jaxeq.receiver.s4_decoding.exchange import Exchange, demap_and_decode, llr_permutations
+from jaxeq.receiver.s5_conversions.projection import (
+    expectation_propagation,
+    joint_belief,
+    project_to_gaussian,
+)
+from jaxeq.receiver.settings import EP_RULES
 
 
 @usual_settings
@@ -91,7 +53,7 @@ def s2_smooth(observed: Observation, prior: Gaussian) -> Belief:
     Returns:
         The symbols' Gaussian posterior, with the covariances that S3 needs.
     """
-    return observed.smoother.smooth(prior, observed.sets.distances, observed.sets.spans)
+    return observed.smooth(prior)
 
 
 @usual_settings
@@ -139,8 +101,8 @@ def s4_decode(
     Returns:
         The decoder's input, its output, and the next `prior_llr`.
     """
-    routes, scales = routes_of(observed, link), (equalizer_scale, decoder_scale)
-    return through_decoder(observed, routes, message, prior_llr, link, scales, clip)[0]
+    permutations, scales = llr_permutations(observed, link), (equalizer_scale, decoder_scale)
+    return demap_and_decode(observed, permutations, message, prior_llr, link, scales, clip)[0]
 
 
 @usual_settings
@@ -154,7 +116,9 @@ def s5_direct(observed: Observation, prior_llr: Float[Array, "bits time lanes"])
     Returns:
         The next `prior`: each symbol's mean and variance under those LLRs.
     """
-    return direct(symbol_prior(prior_llr, observed.alphabet), observed.alphabet, observed.tied)
+    return project_to_gaussian(
+        symbol_prior(prior_llr, observed.alphabet), observed.alphabet, observed.tied
+    )
 
 
 @usual_settings
@@ -186,8 +150,10 @@ def s5_ep(
         The next `prior`, without damping.
     """
     if one_of("ep_rule", rule, EP_RULES) != "refined" or message is None:
-        message = restrict(belief.extrinsic, observed.alphabet)
+        message = evaluate_at_points(belief.extrinsic, observed.alphabet)
     log_belief = joint_belief(message, symbol_prior(prior_llr, observed.alphabet))
-    projection = direct(log_belief, observed.alphabet, observed.tied, belief.extrinsic.precision)
+    projection = project_to_gaussian(
+        log_belief, observed.alphabet, observed.tied, belief.extrinsic.precision
+    )
     inputs = projection, belief.extrinsic, previous, observed.alphabet
     return expectation_propagation(*inputs, rule, pooled=observed.smoother.is_stationary)

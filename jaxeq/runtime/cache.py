@@ -14,6 +14,7 @@ from jaxeq import limits
 _ENTRIES = f"*-{'[0-9a-f]' * 64}-cache"  # so that no file of the user's is taken for one
 _CHECKED = ".jaxeq-checked.json"  # the size at which each entry was last found whole
 _LOCK = ".lockfile"  # JAX's own
+_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
@@ -28,6 +29,8 @@ def use_cache() -> None:
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
+            if jax.config.values[_LEAST_SECONDS] == 1:  # JAX's default leaves out most of ours
+                jax.config.update(_LEAST_SECONDS, 0)
             _drop_damaged(folder)
             _bound(folder)
 
@@ -45,7 +48,10 @@ def _bound(folder: Path) -> None:
 
 
 def _drop_damaged(folder: Path) -> None:
-    """A process killed while it writes leaves a cut-off entry, which JAX would never replace."""
+    """Delete the cache's damaged entries.
+
+    A process killed while it writes leaves a cut-off entry, which JAX would never replace.
+    """
     try:
         checked = dict(json.loads((folder / _CHECKED).read_text()))
     except (OSError, ValueError, TypeError):
@@ -62,7 +68,10 @@ def _drop_damaged(folder: Path) -> None:
 
 
 def _is_whole(entry: Path) -> bool:
-    """JAX compresses with Zstandard if it is installed, and otherwise with zlib."""
+    """Whether a cache entry decompresses to its end.
+
+    JAX compresses with Zstandard if it is installed, and otherwise with zlib.
+    """
     data = entry.read_bytes()
     for name in ("compression.zstd", "zstandard") if data.startswith(_ZSTD_MAGIC) else ("zlib",):
         try:

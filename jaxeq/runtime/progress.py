@@ -40,7 +40,10 @@ def terminal_size() -> tuple[int, int]:
 
 
 def is_line_due(started: float, printed: float) -> bool:
-    """Ever rarer, so that a night's log stays short."""
+    """Whether it is time for another line of progress in a log.
+
+    They come ever more rarely, so that a night's log stays short.
+    """
     now = time.monotonic()
     return now - printed > max(_LINE_SECONDS, (now - started) / 20)
 

@@ -1,19 +1,48 @@
 """Ending in good order when a batch system, a container or a terminal says so."""
 
+import _thread
 import contextlib
+import inspect
 import math
 import signal
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from types import FrameType
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _ECHO_SECONDS = 2.0  # `timeout` and SLURM signal a process, and then its whole group
+_RETRY_SECONDS = 0.05
 
 
 class Terminated(SystemExit):
-    """What KeyboardInterrupt is to Ctrl-C. Its code is the shell's, 128 plus the signal."""
+    """Raised on SIGTERM or SIGHUP, as KeyboardInterrupt is on Ctrl-C.
+
+    Its exit code is the shell's: 128 plus the signal's number.
+    """
+
+
+def interrupt_between_imports() -> None:
+    """From now on, let Ctrl-C wait for the end of an import, unless it is ignored or handled.
+
+    Some libraries swallow a KeyboardInterrupt while they load, or turn it into an ImportError.
+    """
+
+    def imports_around(frame: FrameType | None) -> int:
+        stack = traceback.walk_stack(frame) if frame else ()
+        return sum("importlib._bootstrap" in each.f_code.co_filename for each, _ in stack)
+
+    def interrupt(_: int, frame: FrameType | None) -> None:
+        if imports_around(frame) <= usual:
+            raise KeyboardInterrupt
+        retry = threading.Timer(_RETRY_SECONDS, _thread.interrupt_main)
+        retry.daemon = True
+        retry.start()
+
+    usual = imports_around(inspect.currentframe())
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, interrupt)
 
 
 @contextlib.contextmanager

@@ -1,1 +1,0 @@
-"""EXIT charts."""

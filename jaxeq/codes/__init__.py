@@ -1,1 +1,0 @@
-"""Response codes: encoders and soft decoders."""

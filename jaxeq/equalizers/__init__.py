@@ -1,1 +1,0 @@
-"""Equalizers: from received samples and symbol priors to extrinsic messages."""

@@ -1,0 +1,1 @@
+"""Readers of the files that describe a link: taps, networks, codes and interleavers."""

@@ -1,0 +1,1 @@
+"""Writing results: output folders, tables and figures."""

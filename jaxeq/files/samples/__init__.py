@@ -1,0 +1,1 @@
+"""Readers of sampled signals: oscilloscopes' files, sound, SigMF, raw samples and pipes."""

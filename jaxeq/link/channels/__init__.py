@@ -1,0 +1,1 @@
+"""What a signal passes through: taps, fading, antennas and noise."""

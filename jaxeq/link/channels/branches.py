@@ -1,0 +1,52 @@
+"""Branches: each antenna at each phase of a symbol is a channel of one sample a symbol.
+
+Arrays start with the antennas or the branches. Branch a × sps + p is phase p of antenna a.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+from jaxtyping import Array, Inexact, PyTree
+
+from jaxeq.numerics.arrays import AnyArray, add, unstacked
+
+T = TypeVar("T")
+
+
+def to_branches(
+    x: Inexact[AnyArray, "antennas ..."], sps: int, axis: int = 1
+) -> Inexact[AnyArray, "branches ..."]:
+    """Split the samples or taps along `axis` into their sampling phases.
+
+    Zeros complete the last symbol.
+    """
+    if sps == 1:
+        return x
+    xp = x.__array_namespace__()
+    x = xp.pad(x, [(0, -size % sps * (i == axis)) for i, size in enumerate(x.shape)])
+    x = xp.moveaxis(x.reshape(*x.shape[:axis], -1, sps, *x.shape[axis + 1 :]), axis + 1, 1)
+    return x.reshape(-1, *x.shape[2:])
+
+
+def from_branches(
+    x: Inexact[AnyArray, "branches ..."], sps: int, axis: int = 1
+) -> Inexact[AnyArray, "antennas ..."]:
+    """The inverse of `to_branches`."""
+    by_phase = x.__array_namespace__().moveaxis(x.reshape(-1, sps, *x.shape[1:]), 1, axis + 1)
+    return by_phase.reshape(len(by_phase), *x.shape[1:axis], -1, *x.shape[axis + 1 :])
+
+
+def each_branch(function: Callable[..., T], *inputs: PyTree) -> T:
+    """`vmap` over the first axis. A single branch does without, which compiles better."""
+    if len(jax.tree.leaves(inputs)[0]) > 1:
+        return jax.vmap(function)(*inputs)
+    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], inputs)))
+
+
+def mix_antennas(
+    matrix: Inexact[Array, "antennas antennas frames"], x: Inexact[Array, "antennas *axes frames"]
+) -> Inexact[Array, "antennas *axes frames"]:
+    """Multiply the vector of each frame's antennas by that frame's matrix."""
+    columns = matrix.swapaxes(0, 1).reshape(*matrix.shape[:2], *[1] * (x.ndim - 2), -1)
+    return add(column * antenna for column, antenna in zip(unstacked(columns), unstacked(x)))

@@ -1,0 +1,231 @@
+"""A channel as its user describes it."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, Num, PRNGKeyArray
+from numpy.typing import ArrayLike
+
+from jaxeq import limits
+from jaxeq.checks import InputError, checked_array, checked_int, overridden
+from jaxeq.link.channels.coloured_noise import checked_correlation, whitening_filters
+from jaxeq.link.channels.fading import Doppler, Fading, Rayleigh
+from jaxeq.link.channels.propagation import unit_noise
+from jaxeq.link.channels.response import ChannelResponse
+from jaxeq.link.channels.taps import checked_taps, single_taps
+from jaxeq.link.channels.user_fading import UsersFading, draws_complex_taps, is_users_model
+from jaxeq.numerics.arrays import AnyArray
+from jaxeq.numerics.tracing import usual_settings
+
+
+class Channel(eqx.Module):
+    """A channel with several antennas, several samples per symbol, or coloured noise.
+
+    Give it wherever an argument takes taps; `jit`, `vmap` and `grad` work through it. Eb/N0 counts
+    the energy of all antennas and samples together, so for `Link.noise_var` to be right, the powers
+    of all taps should add up to 1.
+
+    Args:
+        taps: L taps; or `(L, antennas)`, for samples shaped `(samples, antennas, *batch)`. Taps
+            that differ between frames are `(L, antennas, *batch)`, and taps that change within a
+            frame `(samples, L, antennas, *batch)`. For a sweep, tuning or an EXIT chart, this may
+            be a fading model. None asks a `Receiver` to estimate the taps.
+        sps: the samples per symbol of both the taps and the received signal, as in
+            `scipy.signal.upfirdn(taps, symbols, sps)`.
+        noise_correlation: the autocorrelation `E[n[t + k] conj(n[t])] / E|n|²` of the noise n at
+            one antenna, for lags k = 0, 1, … in samples. The noise is the autoregressive process
+            with these first lags, and is independent between antennas. By default it is white.
+        antennas: the number of receiving antennas, if `taps` is None or a fading model. They fade
+            independently.
+
+    Attributes:
+        taps: the taps, the fading model, or None.
+        sps: the samples per symbol.
+        noise_correlation: the noise's autocorrelation, or None for white noise.
+    """
+
+    taps: Inexact[AnyArray, "..."] | Fading | None
+    noise_correlation: Inexact[AnyArray, "..."] | None
+    sps: int = eqx.field(static=True)
+    antennas: int | None = eqx.field(static=True)
+    """The number of antennas. None for one without an axis of its own, and also where only the
+    samples can tell which axis of the taps holds the antennas."""
+    has_antennas: bool = eqx.field(static=True)
+    """Whether the taps and the samples have an axis for the antennas."""
+
+    @usual_settings
+    def __init__(
+        self,
+        taps: ArrayLike | Fading | None,
+        *,
+        sps: int = 1,
+        noise_correlation: ArrayLike | None = None,
+        antennas: int | None = None,
+    ) -> None:
+        self.sps = checked_int("sps", sps, 1, limits.SPS)
+        self.noise_correlation = checked_correlation(noise_correlation)
+        count = None if antennas is None else checked_int("antennas", antennas, 1, limits.ANTENNAS)
+        if taps is None or isinstance(taps, Fading):
+            self.taps, self.antennas, self.has_antennas = taps, count, count is not None
+            return
+        values = checked_array("taps", taps)
+        if values.ndim <= 2:
+            found = checked_taps(values, self.sps, has_antennas=values.ndim == 2).shape[0]
+            if count not in (None, found):
+                raise InputError(
+                    f"taps of shape {values.shape} are not those of {count} antennas: give a "
+                    "column for each, or a fading model"
+                )
+            count = found if values.ndim == 2 else None
+        self.taps, self.antennas, self.has_antennas = values * 1.0, count, values.ndim > 1
+
+    @property
+    def is_complex(self) -> bool:
+        if isinstance(self.taps, Fading):
+            return draws_complex_taps(self.taps) or jnp.iscomplexobj(self.noise_correlation)
+        return jnp.iscomplexobj(self.taps) or jnp.iscomplexobj(self.noise_correlation)
+
+
+def as_channel(taps: ArrayLike | Channel | Fading) -> Channel:
+    """Any argument that may stand for a channel, as a `Channel`.
+
+    A plain array has no axis for antennas, whatever its shape.
+    """
+    if isinstance(taps, (Channel, Fading)):
+        return taps if isinstance(taps, Channel) else Channel(taps)
+    return eqx.tree_at(lambda channel: channel.taps, Channel([1.0]), checked_array("taps", taps))
+
+
+def given_taps(channel: Channel) -> AnyArray:
+    """The taps of a channel. One that has only a fading model, or no taps at all, is refused."""
+    if channel.taps is None or isinstance(channel.taps, Fading):
+        fix = "draw one frame's taps from it" if channel.taps else "give them"
+        raise InputError(f"this needs a channel's taps, and not {channel.taps}: {fix}")
+    return checked_array("taps", channel.taps)
+
+
+def check_plain(channel: Channel) -> None:
+    """Refuse a subclass of `Channel` with methods of its own, which a simulation would not call."""
+    if methods := overridden(channel):
+        raise InputError(
+            f"{type(channel).__name__} has its own {min(methods)}, which would not be used: only a "
+            "Channel's values are read. For random taps of your own, subclass jaxeq.Fading"
+        )
+
+
+def single_channel(given: ArrayLike | Channel | Fading) -> Channel:
+    """The one channel that all frames share: a fading model, or constant taps, real if possible."""
+    channel = as_channel(given)
+    check_plain(channel)
+    taps, antennas = channel.taps, channel.antennas
+    if not isinstance(taps, Fading):
+        taps = single_taps(given_taps(channel), channel.sps, channel.has_antennas)
+    elif is_users_model(taps):
+        taps = taps if isinstance(taps, UsersFading) else UsersFading(taps, channel.sps)
+        if taps.antennas and antennas not in (None, taps.antennas):
+            raise InputError(
+                f"{type(taps.model).__name__} draws taps for {taps.antennas} antennas, not "
+                f"{antennas}: leave antennas out"
+            )
+        antennas = taps.antennas or antennas
+    colour = channel.noise_correlation
+    return Channel(taps, sps=channel.sps, noise_correlation=colour, antennas=antennas)
+
+
+def whitening_of(channel: Channel) -> Inexact[AnyArray, "lags lags *frames"] | None:
+    """The filters that whiten a channel's noise, with an axis of frames; None if it is white."""
+    if channel.noise_correlation is None:
+        return None
+    colour = checked_array("noise_correlation", channel.noise_correlation)
+    return whitening_filters(colour if colour.ndim > 1 else colour[:, None])
+
+
+def response_of(channel: Channel) -> ChannelResponse:
+    """The response of a single channel, as one frame. If it fades, the taps have no values."""
+    model, sps, filters = channel.taps, channel.sps, whitening_of(channel)
+    if not isinstance(model, Fading):
+        taps = given_taps(channel)
+        return ChannelResponse.of(taps.reshape(len(taps), -1).T[:, None, :, None], sps, filters)
+    if isinstance(model, Doppler):
+        length, changes = model.paths(sps).shape[1], True
+    else:
+        assert isinstance(model, (Rayleigh, UsersFading))
+        length, changes = model.length, isinstance(model, UsersFading) and model.changes
+    order, antennas = 0 if filters is None else len(filters) - 1, channel.antennas or 1
+    return ChannelResponse(length, channel.is_complex, changes, antennas, sps, order, None, filters)
+
+
+def fading_gaussians(
+    channel: Channel, key: PRNGKeyArray, symbols: int
+) -> Num[Array, "draws ..."] | None:
+    """The random numbers behind one frame's fading; None if the taps are fixed.
+
+    Each antenna gets a draw of its own.
+    """
+    model, count = channel.taps, channel.antennas or 1
+    if not isinstance(model, Fading):
+        return None
+
+    def numbers(key: PRNGKeyArray) -> Array:
+        if isinstance(model, UsersFading):
+            return model.random_part(key)
+        if isinstance(model, Doppler):
+            return model.spectral_lines(key, _faded_rows(symbols))
+        return unit_noise(key, (model.gaussians,), is_complex=True)
+
+    is_one_draw = count == 1 or (isinstance(model, UsersFading) and model.antennas)
+    return jax.vmap(numbers)(key[None] if is_one_draw else jax.random.split(key, count))
+
+
+def frame_taps(
+    channel: Channel, white: Num[AnyArray, "draws ..."] | None, symbols: int
+) -> Inexact[Array, "antennas #rows taps"]:
+    """One frame's taps, from its random numbers. Taps that change have rows beyond any tail."""
+    model = channel.taps
+    if white is None or not isinstance(model, Fading):
+        return response_of(channel).taps[..., 0]
+
+    def drawn(white: Array) -> Array:
+        if isinstance(model, UsersFading):
+            return model.frame_taps(white, symbols, channel.sps)
+        if isinstance(model, Doppler):
+            return model.taps_by_symbol(white, _faded_rows(symbols), channel.sps)[None]
+        return model.from_gaussians(white)[None, None]
+
+    taps = jax.vmap(drawn)(jnp.asarray(white)) / len(white) ** 0.5
+    return taps.reshape(-1, *taps.shape[2:])
+
+
+def _faded_rows(symbols: int) -> int:
+    """The number of rows of changing taps that are drawn for a frame of so many symbols.
+
+    It does not depend on the receiver, so that all receivers see the same fading.
+    """
+    return symbols + limits.TIME_DOMAIN_TAPS
+
+
+def paths_of(channel: Channel) -> Inexact[np.ndarray, "paths taps"]:
+    """The taps of each antenna if they are fixed, or else of each fading path at unit gain."""
+    if isinstance(channel.taps, Rayleigh):
+        return np.diag(channel.taps.profile())
+    if isinstance(channel.taps, Doppler):
+        return channel.taps.paths(channel.sps)
+    if isinstance(channel.taps, UsersFading):
+        return channel.taps.paths
+    return np.atleast_2d(np.transpose(given_taps(channel)))
+
+
+def white_paths(channel: Channel) -> Inexact[np.ndarray, "paths taps"]:
+    """The taps of each antenna or fading path, after the filter that whitens the noise."""
+    paths, filters = paths_of(channel), whitening_of(channel)
+    if filters is None:
+        return paths
+    return np.array([np.convolve(path, filters[-1, :, 0]) for path in paths])
+
+
+def matched_energy(channel: Channel) -> float:
+    """The mean of hᴴR⁻¹h, where R is the noise's correlation. In white noise it is the energy."""
+    if isinstance(channel.taps, Rayleigh):  # whose taps add up to one, wherever they stand
+        channel = Channel(Rayleigh(1), noise_correlation=channel.noise_correlation)
+    return float(np.sum(abs(white_paths(channel)) ** 2))

@@ -1,0 +1,1 @@
+"""Channel codes: convolutional, punctured and LDPC, with their soft decoders."""

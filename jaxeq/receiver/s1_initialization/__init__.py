@@ -1,0 +1,1 @@
+"""S1: preparing the samples and the channel, once, before any message passes."""

@@ -1,0 +1,1 @@
+"""S4: demapping the equalizer's messages to bits, and decoding those."""

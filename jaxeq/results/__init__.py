@@ -1,1 +1,0 @@
-"""What was counted: output folders, their tables and their figures."""

@@ -1,0 +1,1 @@
+"""Real signals through the receiver: lab captures and radio recordings."""

@@ -1,0 +1,69 @@
+"""Running a soft equalizer on a stream without silence, as overlapping blocks side by side."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Inexact
+
+from jaxeq.link.channels.channel import Channel
+from jaxeq.link.codes.code import Uncoded
+from jaxeq.link.constellation import Constellation
+from jaxeq.link.layout import Layout
+from jaxeq.link.link import Link
+from jaxeq.numerics.lanes import CPU_LANES
+from jaxeq.receiver.receiver import Receiver
+from jaxeq.signals.captures.model import LinkModel
+
+_BLOCK = 256  # symbols whose LLRs a block gives
+CHUNK = CPU_LANES * _BLOCK  # symbols that are equalized at once
+MARGIN = 192  # symbols around them, whose samples the blocks and the filters may read
+_PASSES = 12
+
+
+class BlockEqualizer:
+    """The receiver `shortened` with a trellis of `size` symbols; or with no size, `map`."""
+
+    def __init__(self, model: LinkModel, size: int | None) -> None:
+        self._model = model
+        self.guard = model.span + 24
+        """The number of symbols added to each side of a block, over which its ends cease to
+        matter."""
+        self._length = length = _BLOCK + 2 * self.guard
+        constellation = Constellation(model.points)
+        bits = length * constellation.bits_per_symbol
+        layout = Layout(np.zeros(length), np.ones(length), np.arange(length), is_excerpt=True)
+        link = Link(Uncoded(bits), constellation, interleaver=np.arange(bits)).with_layout(layout)
+        if size is None:
+            self._receiver = Receiver(link, "map", iterations=1)
+        else:
+            self._receiver = Receiver(
+                link, "shortened", iterations=_PASSES, pga_size=size, exact_sums=True
+            )
+
+    def __call__(
+        self, samples: Inexact[np.ndarray, " samples"], is_inside: Bool[np.ndarray, " samples"]
+    ) -> Float[np.ndarray, " bits"]:
+        """The LLRs of a chunk, from its samples with their margins.
+
+        Those within a guard of the capture's end, or beyond it, mean nothing.
+        """
+        model, sps = self._model, self._model.sps
+        linearized = model.curve(samples)
+        white = model.whitened(linearized) - np.resize(model.constant, len(samples))
+
+        # Blocks are counted by their first symbol. One that would pass the end is moved back.
+        wanted = MARGIN - self.guard + _BLOCK * np.arange(CPU_LANES)
+        end = int(np.flatnonzero(is_inside).max(initial=0) + 1) // sps
+        firsts = np.minimum(wanted, max(end + model.lead - self._length, model.lead))
+        rows = np.arange(self._length * sps)[:, None] + (firsts - model.lead) * sps
+
+        # Dividing by the noise's deviation makes the noise even, and the taps change instead. The
+        # sample itself stands in for the level, which is still unknown.
+        weights = model.noise.variance(linearized)[rows] ** -0.5
+        if model.noise.grows:
+            taps = weights[:, None, None] * model.taps[:, None, None]
+        else:
+            taps = weights[0, 0] * model.taps[:, None]
+        llr = self._receiver((weights * white[rows])[:, None], Channel(taps, sps=sps), 1.0).llr
+
+        by_symbol = np.asarray(llr).reshape(self._length, -1, CPU_LANES).transpose(2, 0, 1)
+        places = self.guard + (wanted - firsts)[:, None] + np.arange(_BLOCK)
+        return by_symbol[np.arange(CPU_LANES)[:, None], places.clip(0, self._length - 1)].ravel()

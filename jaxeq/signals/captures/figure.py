@@ -1,0 +1,127 @@
+"""report.png: the link that was fitted, the samples before and after, and where the errors are."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import mlab
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxeq.files.links.captured_link import CapturedLink
+from jaxeq.files.output.drawing import COLOURS, label_decades, new_figure, plain_text, short
+from jaxeq.signals.captures.error_counter import ReceiverScore
+from jaxeq.signals.captures.receivers import Chunk
+from jaxeq.signals.captures.training import TrainedModel
+
+_COLOURS = {"ffe": COLOURS[0], "dfe": COLOURS[3], "shortened": COLOURS[4], "map": COLOURS[2]}
+_MOST_POINTS = 6000
+_BARS: dict[str, Any] = {"histtype": "stepfilled", "color": COLOURS[4]}  # one shape, not hundreds
+
+
+@plain_text
+def plot_capture(
+    name: str,
+    trained: TrainedModel,
+    link: CapturedLink,
+    shown: list[Chunk],
+    scores: dict[str, ReceiverScore],
+) -> Figure:
+    figure = new_figure(12, 9)
+    axes = figure.subplot_mosaic("psc;bal;eee")
+    _draw_pulse(axes["p"], link)
+    _draw_spectra_and_curve(axes["s"], axes["c"], trained, link)
+    peak = abs(np.asarray(link.channel.taps)).argmax() % link.channel.sps
+    before = np.concatenate([each.samples[peak :: link.channel.sps] for each in shown])
+    _draw_values(axes["b"], before, "Before: at the largest tap")
+    _draw_values(axes["a"], np.concatenate([x.sliced for x in shown]), "After: at the DFE's slicer")
+    llr = np.concatenate([each.llr["shortened"] for each in shown])
+    edge = np.quantile(abs(llr), 0.99 if len(trained.model.points) == 2 else 0.6) * 1.2
+    axes["l"].hist(llr, 150, range=(-edge, edge), log=True, **_BARS)
+    label_decades(axes["l"])
+    axes["l"].minorticks_off()
+    axes["l"].set(title="After: the LLRs of shortened", xlabel="LLR", ylabel="bits")
+    _draw_errors(axes["e"], scores, trained.track.length, link.constellation.bits_per_symbol)
+    for each in axes.values():
+        each.grid(linewidth=0.4, alpha=0.6)
+    figure.suptitle(f"{short(name)}: Es/N0 {link.esn0_db:.1f} dB", parse_math=False)
+    return figure
+
+
+def _draw_pulse(axes: Axes, link: CapturedLink) -> None:
+    taps = np.asarray(link.channel.taps)
+    taps, what = (abs(taps), "|tap|") if np.iscomplexobj(taps) else (taps, "tap")
+    axes.plot(
+        (np.arange(len(taps)) - abs(taps).argmax()) / link.channel.sps,
+        taps,
+        ".-",
+        color=COLOURS[4],
+        lw=0.8,
+    )
+    axes.axhline(0, color="black", linewidth=0.4)
+    axes.set(title="The pulse", xlabel="delay (symbols)", ylabel=f"{what}, in the capture's units")
+
+
+def _draw_spectra_and_curve(
+    spectrum: Axes, curve: Axes, trained: TrainedModel, link: CapturedLink
+) -> None:
+    """Draw the spectra and the static curve, beside what the pulse alone would give."""
+    training, model = trained.training, trained.model
+    taps = np.asarray(link.channel.taps) / trained.gain
+    linear = model._replace(taps=taps).pulses(model.points[training.labels])[training.usable]
+    samples = training.samples[training.usable]
+    noise = model.curve(samples) - linear
+    phase = np.arange(len(noise)) % model.sps
+    means = np.array([noise[phase == k].mean() for k in range(model.sps)])[phase]
+    linear, noise, is_complex = linear + means, noise - means, np.iscomplexobj(noise)
+
+    for values, label, colour in ((linear, "signal", COLOURS[4]), (noise, "noise", COLOURS[3])):
+        welch = mlab.psd(values, 128, model.sps, noverlap=64, sides="twosided")
+        density, frequency = map(np.asarray, welch)
+        spectrum.plot(frequency, 10 * np.log10(density + 1e-30), color=colour, label=label)
+    response = np.polyval(model.whitening, np.exp(2j * np.pi * frequency / model.sps))
+    fitted = trained.white_var / model.sps / abs(response) ** 2
+    spectrum.plot(frequency, 10 * np.log10(fitted), "k--", lw=0.8, label="noise, fitted")
+    spectrum.set(title="Spectra", xlabel="frequency (cycles a symbol)", ylabel="density (dB)")
+    spectrum.set_xlim(-model.sps / 2 * is_complex, model.sps / 2)
+    spectrum.legend(fontsize="small")
+
+    size = abs if is_complex else np.real
+    every = 1 + len(samples) // _MOST_POINTS
+    curve.plot(
+        size(linear[::every]), size(samples[::every]), ".", ms=1.5, alpha=0.3, color=COLOURS[1]
+    )
+    grid = np.linspace(model.curve.low, model.curve.high, 100).astype(samples.dtype)
+    curve.plot(size(model.curve(grid)), size(grid), color="black", linewidth=1)
+    curve.set(
+        title="The static curve" + " (not kept)" * ("curve" not in link.kept),
+        xlabel="what a linear link would give (rms)",
+        ylabel="sample (rms)",
+    )
+
+
+def _draw_values(axes: Axes, values: np.ndarray, title: str) -> None:
+    edge = 1.3 * np.quantile(abs(values), 0.99) + 1e-9
+    if np.iscomplexobj(values):
+        axes.hist2d(values.real, values.imag, 100, range=[(-edge, edge)] * 2, cmap="Blues")
+        axes.set(title=title, xlabel="I", ylabel="Q", aspect="equal")
+    else:
+        axes.hist(values, 200, range=(-edge, edge), **_BARS)
+        axes.set(title=title, xlabel="value (rms)", ylabel="symbols")
+
+
+def _draw_errors(axes: Axes, scores: dict[str, ReceiverScore], train: int, width: int) -> None:
+    for name, score in scores.items():
+        edges = train + np.cumsum([0, *score.bits]) / width
+        label = f"{name}: {score.errors.sum()}"
+        axes.stairs(score.errors, edges, baseline=None, color=_COLOURS[name], label=label)
+    axes.axvspan(0, train, color="0.85", label="training")
+    axes.set_yscale("symlog", linthresh=1, linscale=0.5)
+    label_decades(axes)
+    axes.set(
+        title="Bit errors along the capture",
+        xlabel="symbol",
+        ylabel=f"errors in {score.bits[0]} bits",
+        xlim=(0, edges[-1]),
+        ylim=(-0.1, 3 * max(1, *(each.errors.max() for each in scores.values()))),
+    )
+    axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))

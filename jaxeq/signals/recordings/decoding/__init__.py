@@ -1,0 +1,1 @@
+"""Decoding the bursts that have been found, and explaining those that fail."""

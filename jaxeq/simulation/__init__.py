@@ -1,0 +1,1 @@
+"""Monte Carlo simulation with the receiver: sweeps, tuning, EXIT charts and their figures."""
