@@ -1,15 +1,17 @@
 """The largest work that jaxeq accepts. Each limit is checked before anything is allocated."""
 
 TAPS = 4096  # at one sample a symbol, and so many symbols at any other rate
-TIME_DOMAIN_TAPS = 64  # and so for taps that change within a frame
+TIME_DOMAIN_TAPS = 64  # of all streams together; and so for taps that change within a frame
 MEASURED_TAPS = 2**22  # of all the responses that a sweep draws from
 ANTENNAS = 32
+STREAMS = 32
 SPS = 16  # samples a symbol
 NOISE_LAGS = 64  # of the noise's correlation, after lag 0
 FRAME_BITS = 2**20
 FRAME_SAMPLES = 2**26  # of all antennas together
 ITERATIONS = 1000
 FORWARD_SYMBOLS, FEEDBACK_SYMBOLS = 256, 64  # that the filters of ffe and dfe span
+FILTER_UNKNOWNS = 512  # the symbols of all streams that a forward filter spans
 POINTS = 1024  # of a constellation
 HYPOTHESES = 4096  # summed by PGA for one symbol
 MAP_STATES = 4096

@@ -16,7 +16,6 @@ from jaxeq.runtime.devices import describe_devices
 from jaxeq.simulation.experiment.channels import NamedChannel
 from jaxeq.simulation.experiment.curves import Curve
 from jaxeq.simulation.experiment.grid import Grid
-from jaxeq.simulation.experiment.links import modulation_label
 from jaxeq.simulation.experiment.object_settings import kind_of
 
 _WEAK_RATE = 0.7
@@ -28,8 +27,8 @@ _SLOW_TAPS = 16  # from which `time` takes several times as long as `frequency`
 def print_summary(grid: Grid, curves: list[Curve], out: Path, device: str = "") -> None:
     e = grid.experiment
     modulations = (
-        f"{modulation_label(i, m)} ({len(as_constellation(m).points)} points)"
-        for i, m in enumerate(e.modulation)
+        f"{label} ({len(as_constellation(m).points)} points)"
+        for label, m in grid.modulations.items()
     )
     subjects = {
         "channel": [_channel(channel, e.normalize) for channel in grid.channels],
@@ -84,6 +83,7 @@ def _channel(channel: NamedChannel, normalize: bool) -> str:
     scaling = "scaled to 1" if normalize else "not scaled"
     count = f"{kind.length}{' complex' * is_complex} taps"
     count += f" at {kind.sps} a symbol" * (kind.sps > 1)
+    count += f" from each of {kind.streams} streams" * (kind.streams > 1)
     count += f" on each of {kind.antennas} antennas" * (kind.antennas > 1)
     if isinstance(model, Fading):
         changes = "changing within a frame" if kind.changes else "new for each frame"
@@ -92,6 +92,11 @@ def _channel(channel: NamedChannel, normalize: bool) -> str:
             return f"{channel.label}: {count}, {changes}"
         return f"{channel.label}: {count}, {changes}; {model}"
     values = parse_channel(channel.spec).arguments[0]
+    if kind.streams > 1:
+        with np.errstate(over="ignore"):
+            energies = _numbers(np.sum(abs(values) ** 2, (0, 1)))
+        scaling = "scaled together to a mean of 1" if normalize else scaling
+        return f"{channel.label}: {count}; the streams' energies are {energies}, {scaling}"
     lists = [_numbers(each, kind.antennas) for each in np.atleast_2d(values.T)]
     taps = " / ".join(lists if len(lists) <= 4 else [*lists[:2], "…"])
     return f"{channel.label}: {count} {taps}; energy {channel.energy:.4g}, {scaling}"
@@ -101,8 +106,9 @@ def _capture(channel: NamedChannel, grid: Grid) -> list[str]:
     if not (link := channel.capture):
         return []
     levels = ", or ".join(
-        f"{link.esn0_db - grid.offsets[label]:.1f} dB with {label}"
-        for label, modulation in zip(grid.offsets, grid.experiment.modulation)
+        f"{link.esn0_db - grid.esn0_offset({'channel': channel.label, 'modulation': label}):.1f} "
+        f"dB with {label}"
+        for label, modulation in grid.modulations.items()
         if grid.runs(channel, modulation)
     )
     left_out = ["the static curve (it takes the samples as straightened)"] * ("curve" in link.kept)
@@ -146,8 +152,14 @@ def _smoothers(curves: list[Curve]) -> list[str]:
     for curve in curves:
         loop, taps = curve.job.loop, curve.job.source.channel.constant_taps
         if loop.smoother.is_stationary and curve.receiver.smoother is None:
-            line = f"frequency, for the {loop.channel.span} taps of {curve.labels['channel']}"
-            span = limits.TAPS if taps is None else len(np.trim_zeros(abs(taps).sum((0, 2))))
+            line = (
+                f"frequency, for the {loop.channel.symbol_span} taps of {curve.labels['channel']}"
+            )
+            span = (
+                limits.TAPS
+                if taps is None or loop.channel.streams > 1
+                else len(np.trim_zeros(abs(taps).sum((0, 2))))
+            )
             if span <= limits.TIME_DOMAIN_TAPS < curve.job.source.channel.span:
                 line += (
                     f"; without the zeros at its ends it has {span}, which the exact smoother takes"
@@ -199,7 +211,8 @@ def _lags(curves: list[Curve]) -> list[str]:
     for curve in curves:
         if (size := curve.labels["pga_size"]) and "rho" in curve.job.loop.equalizer.settings:
             lags = curve.job.loop.equalizer.lag_rule().lags
-            text = " ".join(map(str, sorted(lags))) if lags else "the strongest of each frame"
+            whose = "stream" if curve.receiver.link.streams > 1 else "frame"
+            text = " ".join(map(str, sorted(lags))) if lags else f"the strongest of each {whose}"
             link = f"{curve.labels['channel']}, {curve.labels['modulation']}"
             sets.setdefault(f"{text} (M = {size})", {})[link] = None
     several = len({link for links in sets.values() for link in links}) > 1

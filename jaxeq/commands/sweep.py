@@ -41,6 +41,7 @@ EXAMPLES = """
   jaxeq sweep --channels taps.csv --modulation 16qam --code ldpc:4096,3,6 --ebn0 8:14
   jaxeq sweep --channels 0.8,-0.5,0.3 --receivers bp-ep-pga --ebn0 auto --time 1m
   jaxeq sweep --channels rayleigh:4 --antennas 1 2 4 --modulation qpsk --ebn0 0:2:8
+  jaxeq sweep --channels rayleigh:2 --antennas 4 --streams 2 4 --modulation qpsk --ebn0 0:2:8
   jaxeq sweep --channels thru.s4p --baud 26.5625e9 --modulation 4pam --ebn0 auto
   jaxeq sweep --info-bits 256 --receivers awgn --ebn0 auto --rare --target-ber 1e-12
   jaxeq sweep sweeps/qam64.toml --ebn0 20:0.5:22

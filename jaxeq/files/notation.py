@@ -17,6 +17,7 @@ from jaxeq.files.text import split_name
 from jaxeq.link.channels.taps import PRESETS, single_taps
 from jaxeq.link.codes.generators import octal_words
 from jaxeq.link.codes.names import STANDARDS, lifting_of
+from jaxeq.setting import listed
 
 _DECAY_DB = 3.0
 _REAL = r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)"
@@ -35,7 +36,7 @@ MEASURED, NO_NOTATION = "measured:", "own:"
 # A recursive code as papers write it: 1,5/7 has the feedback 7.
 _FRACTIONS = re.compile(r"[(\[]?[\d ,]*\d/\d[\d ,/]*[)\]]?")
 # What a stored channel has beyond its taps or its fading, as in 1,0.5;0.3,1|antennas=2|sps=2.
-_FEATURE = re.compile(r"\|(antennas|sps|noise_correlation)=([^|]+)")
+_FEATURE = re.compile(r"\|(antennas|streams|sps|(?:noise|receive|transmit)_correlation)=([^|]+)")
 
 
 class ParsedSpec(NamedTuple):
@@ -71,8 +72,11 @@ def relative_to(folder: Path, spec: object) -> object:
 
 def features_of(text: str) -> dict[str, Any]:
     """The arguments of `Channel` that a channel's text states."""
-    found = {key: parse_numbers(key, [value]) for key, value in _FEATURE.findall(text)}
-    return {key: x if key == "noise_correlation" else x[0] for key, x in found.items()}
+    found = {key: np.array(parse_rows(key, value)) for key, value in _FEATURE.findall(text)}
+    return {
+        key: x[0] if key == "noise_correlation" else x.item() if x.size == 1 else x
+        for key, x in found.items()
+    }
 
 
 def with_features(text: str, features: dict[str, Any]) -> str:
@@ -80,8 +84,12 @@ def with_features(text: str, features: dict[str, Any]) -> str:
 
 
 def numbers_as_text(values: object) -> str:
-    """Numbers as text, with every digit. A semicolon follows each row of a matrix, as in MATLAB."""
+    """Numbers as text, with every digit. A semicolon follows each row of a matrix, as in MATLAB.
+
+    The axes after the first make one row.
+    """
     array = np.asarray(values)
+    array = array.reshape(len(array), -1) if array.ndim > 2 else array
     rows = [",".join(str(x).strip("()") for x in row) for row in np.atleast_2d(array).tolist()]
     return ";".join(rows) + ";" * (array.ndim == 2 and len(rows) == 1)
 
@@ -96,9 +104,18 @@ def parse_numbers(key: str, items: Iterable[object]) -> tuple[complex, ...]:
     return tuple(x if x.imag else x.real for x in map(complex, cast(list[complex], parsed)))
 
 
+def parse_rows(key: str, value: object) -> tuple[tuple[complex, ...], ...]:
+    """Parse a matrix: a list of rows, or a text with semicolons between them."""
+    rows = value.strip("[] ;").split(";") if isinstance(value, str) else listed(key, value)
+    parsed = tuple(parse_numbers(key, listed(key, row)) for row in rows)
+    if len(set(map(len, parsed))) > 1:
+        raise InputError(f"the rows of {key} must be equally long")
+    return parsed
+
+
 def parse_channel(text: str) -> ParsedSpec:
     """Parse a channel's text into its family and arguments, apart from antennas, sps and noise."""
-    text = _FEATURE.sub("", text)
+    features, text = features_of(text), _FEATURE.sub("", text)
     if text.lower().startswith(MEASURED):
         if not (file := text[len(MEASURED) :].removesuffix(":unit")):
             raise InputError("write measured:FILE, or measured:FILE:unit")
@@ -120,7 +137,10 @@ def parse_channel(text: str) -> ParsedSpec:
         ]
         if len(set(map(len, lists))) > 1:
             raise InputError(f"the rows in {text[:40]!r} must be equally long: fill in zeros")
-        is_matrix = ";" in text
+        is_matrix, paths = ";" in text, (features.get("antennas", 1), features.get("streams"))
+        if paths[1] and len(lists[0]) == paths[0] * paths[1]:
+            by_path = np.reshape(lists, (len(lists), int(paths[0]), -1))
+            return ParsedSpec("taps", (single_taps(by_path, limits.SPS, True, by_path.shape[2]),))
         return ParsedSpec(
             "taps", (single_taps(lists if is_matrix else lists[0], limits.SPS, is_matrix),)
         )

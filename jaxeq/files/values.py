@@ -15,6 +15,7 @@ from jaxeq.files.notation import (
     parse_code,
     parse_levels,
     parse_numbers,
+    parse_rows,
     with_feedback_first,
 )
 from jaxeq.link.codes.names import termination_name
@@ -45,6 +46,12 @@ def channels(key: str, value: object) -> tuple[object, ...]:
 
 def numbers_of(key: str, value: object) -> tuple[complex, ...]:
     return parse_numbers(key, listed(key, value))
+
+
+def correlation(key: str, value: object) -> object:
+    """Check a correlation between antennas: a number, or a matrix as text or as a list of rows."""
+    parsed = parse_rows(key, value)
+    return parsed[0][0] if np.size(parsed) == 1 else parsed
 
 
 def ports(key: str, value: object) -> tuple[int, ...]:
@@ -79,10 +86,15 @@ def modulations(key: str, value: object) -> tuple[object, ...]:
     return tuple(dict.fromkeys(found))
 
 
-def known_symbols(key: str, value: object) -> int | tuple[complex, ...]:
-    """Check known symbols: a count, or the symbols themselves, which a file may write as "1+1j"."""
+def known_symbols(key: str, value: object) -> int | tuple:
+    """Check known symbols: a count, or the symbols themselves, which a file may write as "1+1j".
+
+    With several streams, they are a list of rows.
+    """
     if isinstance(value, numbers.Number):
         return checked_int(key, value, 0, limits.FRAME_BITS)
+    if all(isinstance(row, (list, tuple)) or getattr(row, "ndim", 0) for row in listed(key, value)):
+        return parse_rows(key, value)
     given = [parse_number(item) if isinstance(item, str) else item for item in listed(key, value)]
     symbols = checked_array(key, given)
     if isinstance(value, str) or symbols.ndim != 1 or not np.isfinite(symbols).all():
@@ -90,7 +102,7 @@ def known_symbols(key: str, value: object) -> int | tuple[complex, ...]:
     return tuple(symbols.astype(complex).tolist())
 
 
-def pilots(key: str, value: object) -> tuple[int, int | tuple[complex, ...]]:
+def pilots(key: str, value: object) -> tuple[int, int | tuple]:
     match = re.fullmatch(r"(\d{1,9}):(\d{1,9})", value) if isinstance(value, str) else None
     pair = [int(word) for word in match.groups()] if match else listed(key, value)
     if len(pair) != 2:

@@ -17,6 +17,9 @@ class Layout(eqx.Module):
 
     The gain is 0 for a known symbol, and otherwise 1, or a scrambler's rotation. An unknown symbol
     that is not `data` belongs to a neighbouring frame.
+
+    Several streams send side by side: symbol t × streams + s is that of stream s in period t. The
+    symbols of one period all have the same gain.
     """
 
     known: Inexact[AnyArray, " symbols"]
@@ -33,14 +36,20 @@ class Layout(eqx.Module):
     """The largest number of unknown symbols in a row."""
     is_excerpt: bool = eqx.field(static=True)
     """Whether other symbols came before the frame, in place of silence."""
+    streams: int = eqx.field(static=True)
 
     def __init__(
-        self, known: np.ndarray, gain: np.ndarray, data: np.ndarray, is_excerpt: bool = False
+        self,
+        known: np.ndarray,
+        gain: np.ndarray,
+        data: np.ndarray,
+        is_excerpt: bool = False,
+        streams: int = 1,
     ) -> None:
         self.known, self.gain, self.data = known, gain, data.astype(np.int32)
         source = np.full(len(known), len(data), np.int32)
         source[data] = np.arange(len(data))
-        self.source, self.is_excerpt = source, is_excerpt
+        self.source, self.is_excerpt, self.streams = source, is_excerpt, streams
         # Excerpts of one signal differ at their start, and must still share a compiled program.
         self.lead = 0 if is_excerpt else int(np.argmax(gain != 0))
         self.is_plain = len(data) == len(known) - self.lead and bool((gain[data] == 1).all())
@@ -48,9 +57,17 @@ class Layout(eqx.Module):
         self.known_until = int(at.max(initial=-1)) + 1
         self.longest_gap = int(np.diff([-1, *at, len(known)]).max()) - 1
 
+    @property
+    def periods(self) -> int:
+        return len(self.known) // self.streams
+
+    def reach_of_known(self, taps: int) -> int:
+        """How far into the frame's samples the known symbols reach, through so many taps."""
+        return self.known_until // self.streams + taps - 1
+
     def available(self, taps: int, samples: int) -> Bool[np.ndarray, " samples"]:
         """Which of the frame's samples were received, and hold nothing of earlier symbols."""
-        times = np.arange(len(self.known) + taps - 1)
+        times = np.arange(self.periods + taps - 1)
         return (times < samples) & (times >= self.is_excerpt * (taps - 1))
 
     def spread(self, x: Shaped[Array, "data *batch"]) -> Shaped[Array, "time *batch"]:
@@ -70,55 +87,67 @@ class Layout(eqx.Module):
         return floating(self.known)[along] + floating(self.gain)[along] * padded
 
 
-def plain_layout(symbols: int) -> Layout:
-    return Layout(np.zeros(symbols), np.ones(symbols), np.arange(symbols))
+def plain_layout(symbols: int, streams: int = 1) -> Layout:
+    return Layout(np.zeros(symbols), np.ones(symbols), np.arange(symbols), streams=streams)
 
 
 def make_layout(
-    data: int, constellation: Constellation, preamble: object, pilots: object
+    data: int, constellation: Constellation, preamble: object, pilots: object, streams: int = 1
 ) -> Layout:
-    """The layout of a preamble, the data, and with `pilots` = (D, P), P pilots for every D."""
-    run, group = data + 1, np.zeros(0)
+    """The layout of a preamble, the data, and with `pilots` = (D, P), P pilots for every D.
+
+    `data` counts the symbols of all streams, and the other numbers those of each.
+    """
+    periods = data // streams
+    run, group = periods + 1, np.zeros((0, streams))
     if pilots is not None:
         if not isinstance(pilots, (tuple, list)) or len(pilots) != 2:
             raise InputError(
                 f"pilots must be (D, P): P known symbols, or your own, after every D of data; "
                 f"not {pilots!r:.60}"
             )
-        run = checked_int("the data symbols between pilots", pilots[0], 1, data)
-        group = _known_symbols("pilots", pilots[1], constellation, data // run)
-    first = _known_symbols("preamble", 0 if preamble is None else preamble, constellation, 1)
-    total = checked_int(
-        "the symbols in a frame", len(first) + data + len(group), 1, limits.FRAME_BITS
-    )
-    places = (
-        len(first) + np.arange(data) + np.arange(data) // run * (len(group) // max(data // run, 1))
-    )
-    known, gain = np.zeros(total, np.result_type(first, group)), np.zeros(total)
-    gain[places] = 1
+        run = checked_int("the data symbols between pilots", pilots[0], 1, periods)
+        group = _known_symbols("pilots", pilots[1], constellation, periods // run, streams)
+    given = 0 if preamble is None else preamble
+    first = _known_symbols("preamble", given, constellation, 1, streams)
+    total = len(first) + periods + len(group)
+    checked_int("the symbols in a frame", total * streams, 1, limits.FRAME_BITS)
+    pilots_before = np.arange(periods) // run * (len(group) // max(periods // run, 1))
+    known, gain = np.zeros((total, streams), np.result_type(first, group)), np.zeros(total)
+    gain[len(first) + np.arange(periods) + pilots_before] = 1
     known[gain == 0] = np.concatenate([first, group])
-    return Layout(known, gain, places)
+    gain = np.repeat(gain, streams)
+    return Layout(known.ravel(), gain, np.flatnonzero(gain), streams=streams)
 
 
 def _known_symbols(
-    what: str, given: object, constellation: Constellation, times: int
-) -> np.ndarray:
-    """The user's symbols, repeated; or so many of a maximal-length sequence, at the mean energy."""
+    what: str, given: object, constellation: Constellation, times: int, streams: int
+) -> Inexact[np.ndarray, "periods streams"]:
+    """The user's symbols, repeated; or so many of a maximal-length sequence, at the mean energy.
+
+    Each stream multiplies that sequence by its own Walsh function, which makes them orthogonal.
+    """
     values = np.asarray(checked_array(what, given))
     count = checked_int(
         f"the length of the {what}",
-        values.size if values.ndim else values.item(),
+        len(values) if values.ndim else values.item(),
         0,
-        limits.FRAME_BITS // times,
+        limits.FRAME_BITS // times // streams,
     )
-    if values.ndim:
-        if values.ndim > 1 or not np.isfinite(values).all():
-            raise InputError(f"the {what} must be a count, or a flat list of finite symbols")
-        return np.tile(values * 1.0 if values.imag.any() else values.real * 1.0, times)
     if not count:
-        return np.zeros(0)
+        return np.zeros((0, streams))
+    if values.ndim:
+        is_shaped = values.shape[1:] == (streams,) or (values.ndim == 1 and streams == 1)
+        if not is_shaped or not np.isfinite(values).all():
+            form = (
+                "a flat list of" if streams == 1 else f"a column for each of {streams} streams, of"
+            )
+            raise InputError(f"the {what} must be a count, or {form} finite symbols")
+        values = values * 1.0 if values.imag.any() else values.real * 1.0
+        return np.tile(values.reshape(count, streams), (times, 1))
     degree = max(2, (count * times).bit_length())
     state = np.random.RandomState(degree).randint(2, size=degree) | (np.arange(degree) == 0)
     signs = 1.0 - 2 * scipy.signal.max_len_seq(degree, state, count * times)[0]
+    walsh = (-1.0) ** np.bitwise_count(np.arange(len(signs))[:, None] & np.arange(streams))
     unit = (1 + 1j) / np.sqrt(2) if constellation.is_complex else 1
-    return signs * unit * np.sqrt(mean_energy(constellation))
+    return signs[:, None] * walsh * unit * np.sqrt(mean_energy(constellation))

@@ -27,7 +27,7 @@ class Link(eqx.Module):
     """What both ends agree on: the code, interleaver, constellation and known symbols.
 
     A link describes one frame, and holds no channel. If the coded bits do not fill the last symbol,
-    zero bits are added.
+    or with several streams the last period, zero bits are added.
 
     Args:
         code: the channel code, which also sets the frame's length.
@@ -40,12 +40,17 @@ class Link(eqx.Module):
             sequence, or an array of your own.
         pilots: (D, P) puts P known symbols after every D data symbols. P may also be an array of
             your own symbols.
+        streams: the number of streams that send side by side. The codeword's symbols are dealt out
+            in turn, so symbol t × streams + s is that of stream s in period t. `preamble` and
+            `pilots` then count the symbols of each stream, and an array has a column for each.
 
     Attributes:
         code: the channel code.
         constellation: the `Constellation`, also if it was given by name.
         interleaver: the permutation in use.
-        symbols: the number of symbols in a frame, the known ones included.
+        streams: the number of streams.
+        symbols: the number of symbols in a frame, the known ones and all streams included.
+        periods: the length of a frame in symbol periods, which is `symbols / streams`.
         rate: information bits per data symbol, with tail, puncturing and padding counted.
     """
 
@@ -67,6 +72,7 @@ class Link(eqx.Module):
         seed: int = 0,
         preamble: ArrayLike | None = None,
         pilots: tuple[int, ArrayLike] | None = None,
+        streams: int = 1,
     ) -> None:
         if not isinstance(code, Code):
             raise InputError(f"code must be a jaxeq.Code, such as ConvolutionalCode, not {code!r}")
@@ -78,11 +84,21 @@ class Link(eqx.Module):
         self.constellation = as_constellation(constellation)
         self.interleaver = order
         self.deinterleaver = np.argsort(order).astype(np.int32)
-        self.layout = make_layout(self.data_symbols, self.constellation, preamble, pilots)
+        streams = checked_int("streams", streams, 1, limits.STREAMS)
+        data = data_symbols_of(n, self.constellation, streams)
+        self.layout = make_layout(data, self.constellation, preamble, pilots, streams)
+
+    @property
+    def streams(self) -> int:
+        return self.layout.streams
+
+    @property
+    def periods(self) -> int:
+        return self.layout.periods
 
     @property
     def data_symbols(self) -> int:
-        return -(-self.code.n // self.constellation.bits_per_symbol)
+        return data_symbols_of(self.code.n, self.constellation, self.streams)
 
     @property
     def symbols(self) -> int:
@@ -103,7 +119,8 @@ class Link(eqx.Module):
         """Convert Eb/N0 to a noise variance, for a channel of unit energy.
 
         The channel's energy is that of all its taps together, over all antennas and all samples of
-        a symbol. The energy of the known symbols is not counted in Eb.
+        a symbol. With several streams, that is for each stream. The energy of the known symbols is
+        not counted in Eb.
 
         Args:
             ebn0_db: Eb/N0 in dB, as a number or an array.
@@ -129,7 +146,8 @@ class Link(eqx.Module):
             bits: the information bits, 0 or 1, shaped `(k, *batch)`. Further axes are frames.
 
         Returns:
-            The symbols to send, shaped `(symbols, *batch)`.
+            The symbols to send, shaped `(symbols, *batch)`. With several streams, reshape them to
+            `(periods, streams, *batch)` to get each stream's.
         """
         return self.modulate(self.code.encode(bits))
 
@@ -142,6 +160,14 @@ class Link(eqx.Module):
         # JAX cannot tell how to shard a lookup, and an operation does that for it.
         points = as_operation(take_rows, floating(points_of(self.constellation)), labels)
         return self.layout.symbols(self.layout.spread(points))
+
+    def check_streams(self, streams: int) -> None:
+        """Refuse a channel that has another number of streams. This is not public."""
+        if streams != self.streams:
+            raise InputError(
+                f"the link has streams={self.streams}, but the channel has {streams}: give Link "
+                "and Channel the same streams, with taps shaped (L, antennas, streams)"
+            )
 
     def with_layout(self, layout: Layout) -> "Link":
         return eqx.tree_at(lambda link: link.layout, self, layout)
@@ -156,18 +182,20 @@ class Link(eqx.Module):
 
         Args:
             key: a JAX random key, for the bits and the noise.
-            taps: the L taps of the channel, used unscaled; or `(symbols + L − 1, L)`, with a row
+            taps: the L taps of the channel, used unscaled; or `(periods + L − 1, L)`, with a row
                 for each sample, if they change within the frame; or a `Channel`.
             noise_var: the noise variance E|n|² of a sample: one number, or one for each antenna.
 
         Returns:
-            The information bits and the received samples. Plain taps give symbols + L − 1 samples,
+            The information bits and the received samples. Plain taps give periods + L − 1 samples,
             and a `Channel` with antennas gives a column for each.
         """
         channel = as_channel(taps)
         given, has_antennas, sps = given_taps(channel), channel.has_antennas, channel.sps
-        has_rows = given.ndim > 1 and len(given) == (self.symbols - 1) * sps + given.shape[1]
-        changes = has_rows and given.ndim == 2 + has_antennas
+        self.check_streams(channel.streams or 1)
+        axes = 1 + has_antennas + channel.has_streams
+        has_rows = given.ndim > 1 and len(given) == (self.periods - 1) * sps + given.shape[1]
+        changes = has_rows and given.ndim == axes + 1
         # On a frame of a few symbols, the shapes often agree by chance.
         if has_rows and has_antennas and given.ndim == 2 and self.symbols > 8:
             warn(
@@ -177,22 +205,27 @@ class Link(eqx.Module):
         deviation = jnp.sqrt(floating(checked_range("noise_var", noise_var, 0, np.inf)))
         colour = channel.noise_correlation
         is_batch = deviation.ndim > has_antennas or (colour is not None and colour.ndim > 1)
-        if given.ndim > 1 + has_antennas + changes or is_batch:
+        if given.ndim > axes + changes or is_batch:
             raise InputError(
                 "send makes one frame on one channel: use jax.vmap for several, or jaxeq.Channel "
                 "for antennas. Taps that vary need a row for each of the "
-                f"{(self.symbols - 1) * sps} + L samples"
+                f"{(self.periods - 1) * sps} + L samples"
             )
-        paths = checked_taps(given, sps, has_antennas, changes)[..., None]
+        paths = checked_taps(given, sps, has_antennas, changes, channel.streams)[..., None]
         if deviation.size not in (1, len(paths)):
             raise InputError(
                 f"noise_var has {deviation.size} values: give one, or one for each of the "
                 f"{len(paths)} antennas"
             )
-        response = ChannelResponse.of(paths, sps, whitening_of(channel))
+        response = ChannelResponse.of(paths, sps, whitening_of(channel), self.streams)
         bits, noise = bits_and_noise(self, key, response)
         received = propagate(self.transmit(bits), response, noise, deviation.ravel())
         return bits, received.T if has_antennas else received[0]
+
+
+def data_symbols_of(coded_bits: int, constellation: Constellation, streams: int) -> int:
+    """The symbols that carry so many bits, in a whole number of periods."""
+    return -(-coded_bits // (constellation.bits_per_symbol * streams)) * streams
 
 
 def bits_and_noise(

@@ -181,6 +181,11 @@ def resized(x: Inexact[Array, "n ..."], length: int) -> Inexact[Array, "length .
     return jnp.pad(x[:length], [(0, max(0, length - len(x)))] + [(0, 0)] * (x.ndim - 1))
 
 
+def periodic(x: Shaped[Array, "period ..."], length: int) -> Shaped[Array, "#length ..."]:
+    """Repeat the rows of `x` until there are `length`. A single row stays one, and broadcasts."""
+    return x if len(x) == 1 else jnp.tile(x, (length // len(x), *[1] * (x.ndim - 1)))
+
+
 def interpolate(knots: Inexact[Array, "knots ..."], step: int) -> Inexact[Array, "samples ..."]:
     """Interpolate linearly between knots that are `step` samples apart.
 
@@ -215,6 +220,11 @@ def column_sums(x: Shaped[Array, "n lanes"]) -> Shaped[Array, " lanes"]:
     across = max(1, 64 // lanes)  # rows side by side, so that few lanes still fill a vector
     x = jnp.pad(x, ((0, -len(x) % (across * UNROLLED)), (0, 0)))
     return summed(x.reshape(-1, across * lanes)).reshape(across, lanes).sum(0)
+
+
+def periodic_sums(x: Shaped[Array, "n lanes"], period: int) -> Shaped[Array, "period lanes"]:
+    """For each i below `period`, the sum of the rows i, i + period, i + 2 period, …"""
+    return column_sums(x.reshape(len(x) // period, -1)).reshape(period, -1)
 
 
 def count_rows(flags: Bool[Array, "n lanes"]) -> Integer[Array, " lanes"]:

@@ -28,14 +28,18 @@ def checked_samples(
     paths, has_antennas = given_taps(channel), channel.has_antennas
     values, batch = _checked_received(received, channel)
     antennas, count, _ = values.shape
-    changes = paths.ndim == len(batch) + has_antennas + 2  # one axis more than `received`
+    changes = paths.ndim == len(batch) + has_antennas + channel.has_streams + 2  # an axis of rows
     if changes and len(paths) not in (1, count):
         fix = "(samples, L, *batch), or jaxeq.Channel(taps) for antennas"
+        if has_antennas:
+            fix = "(samples, L, antennas, *batch), or streams if that is their third axis"
+        if channel.has_streams:
+            fix = "(samples, L, antennas, streams, *batch)"
         raise InputError(
             f"taps of shape {paths.shape} vary with time, but have no row for each of the "
-            f"{count} samples: give {'(samples, L, antennas, *batch)' if has_antennas else fix}"
+            f"{count} samples: give {fix}"
         )
-    paths = checked_taps(paths, channel.sps, has_antennas, changes)
+    paths = checked_taps(paths, channel.sps, has_antennas, changes, channel.streams)
     _check_antennas(len(paths), (count, antennas, *batch))
     flat = as_lanes("taps", paths.reshape(-1, *paths.shape[3:]), batch)
     check_range("taps", flat, sets_scale=True)
@@ -45,9 +49,10 @@ def checked_samples(
     if len(noise) > 1:  # noisier antennas are turned down, until all have the same
         gain = (least / noise)[:, None] ** 0.5
         values, paths = values * gain, paths * gain[:, None]
-    return Samples(
-        values, ChannelResponse.of(paths, channel.sps, _filters(channel, batch)), least
-    ), batch
+    response = ChannelResponse.of(
+        paths, channel.sps, _filters(channel, batch), channel.streams or 1
+    )
+    return Samples(values, response, least), batch
 
 
 def unknown_samples(
@@ -60,14 +65,24 @@ def unknown_samples(
     values, batch = _checked_received(received, channel)
     antennas, count, frames = values.shape
     check_range("received", values.reshape(-1, frames), sets_scale=True)
-    if length is None and count == link.symbols * channel.sps:
+    if length is None and count == link.periods * channel.sps:
         raise InputError("the samples have no tail to tell the channel's length: give csi_taps")
-    tail = count - (link.symbols - 1) * channel.sps
+    tail = count - (link.periods - 1) * channel.sps
     length = length or min(max(tail, 1), limits.TAPS * channel.sps)
     is_complex = bool(link.is_complex or jnp.iscomplexobj(values) or channel.is_complex)
     filters = _filters(channel, batch)
     order = 0 if filters is None else len(filters) - 1
-    kind = ChannelResponse(length, is_complex, False, antennas, channel.sps, order, None, filters)
+    kind = ChannelResponse(
+        length,
+        is_complex,
+        False,
+        antennas,
+        channel.sps,
+        order,
+        None,
+        filters,
+        channel.streams or link.streams,
+    )
     return Samples(values, kind, np.ones(frames)), batch
 
 
@@ -131,8 +146,8 @@ def count_symbols(samples: Samples, tail: bool, *, warn_of_axes: bool = True) ->
     """The number of symbols in a frame, worked out from its samples where no link tells it."""
     (_, length, frames), channel = samples.received.shape, samples.channel
     beyond, sps = tail * (channel.length - channel.sps), channel.sps
-    symbols, rest = divmod(length - beyond, sps)
-    if symbols < 1 or rest:
+    periods, rest = divmod(length - beyond, sps)
+    if periods < 1 or rest:
         expected = f"N + {channel.length - 1}" if sps == 1 else f"{sps}(N − 1) + {channel.length}"
         fix = f"or {sps}N with tail=False" if rest else "time comes first, and frames follow"
         raise InputError(
@@ -144,14 +159,15 @@ def count_symbols(samples: Samples, tail: bool, *, warn_of_axes: bool = True) ->
             f"received is read as {frames} frames of {length} samples, since time comes first. "
             "If its rows are the frames, transpose it"
         )
-    return checked_int("the number of symbols", symbols, 1, limits.FRAME_BITS)
+    return checked_int("the number of symbols", periods * channel.streams, 1, limits.FRAME_BITS)
 
 
 def oversampling_hint(samples: Samples, symbols: int) -> str:
     """Advice to end an error with, if another number of samples per symbol would fit the frame."""
     count, channel = samples.received.shape[1], samples.channel
+    periods = symbols // channel.streams
     for sps in range(1, limits.SPS + 1):
-        if sps != channel.sps and count in ((symbols - 1) * sps + channel.length, symbols * sps):
+        if sps != channel.sps and count in ((periods - 1) * sps + channel.length, periods * sps):
             return f": for {sps} samples a symbol, give jaxeq.Channel(taps, sps={sps})"
     return ""
 

@@ -202,7 +202,9 @@ class TurboLoop(eqx.Module):
     def observe(self, samples: Samples, in_windows: bool = True) -> Observation:
         """The samples and their channel in the form that the smoother and the equalizer read."""
         parts = self.link.layout, self.link.constellation, self.smoother, self.equalizer
-        band = self.channel.span - 1 if self.learns and not self.smoother.is_stationary else 0
+        band = (
+            self.channel.symbol_span - 1 if self.learns and not self.smoother.is_stationary else 0
+        )
         observed = prepare(samples, *parts, tied=self.conversion.ties_rails, band=band)
         # An estimator reads along the whole frame.
         may_fold = in_windows and self.equalizer.works_in_windows and not self.learns

@@ -24,10 +24,12 @@ def equalizer_values(
 ) -> int:
     """About how many numbers S2 and S3 hold for each symbol."""
     values = smoother.working_values(channel, symbols, is_uniform)
-    values += 8 * (channel.branches - 1)  # the samples, as they are made and whitened
-    values += equalizer.working_values(alphabet_size(constellation, channel), channel.span)
+    values += (
+        8 * (channel.branches - 1) // channel.streams
+    )  # the samples, as they are made and whitened
+    values += equalizer.working_values(alphabet_size(constellation, channel), channel.symbol_span)
     needs_every_covariance = not (equalizer.lag_rule().lags or smoother.is_stationary)
-    return values + needs_every_covariance * 2 * channel.span
+    return values + needs_every_covariance * 2 * channel.symbol_span
 
 
 def symbol_bytes(values: int, constellation: Constellation) -> int:

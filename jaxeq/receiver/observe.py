@@ -45,5 +45,5 @@ def observe(
     samples, _ = checked_samples(received, taps, noise_var)
     constellation = as_constellation(constellation)
     equalizer = fitted(PGAEqualizer(lag_rule(rho, pga_size)), constellation, samples.channel)
-    layout = plain_layout(count_symbols(samples, tail))
+    layout = plain_layout(count_symbols(samples, tail), samples.channel.streams)
     return prepare(samples, layout, constellation, smoother_for(None, samples.channel), equalizer)

@@ -66,6 +66,7 @@ class Estimated(NamedTuple):
         llr: their posterior LLRs, log P(0)/P(1).
         trace: the LLRs of every iteration, or None without `trace=True`.
         taps: the L estimated taps, shaped `(L, *batch)`, or `(samples, L, *batch)` with `fading`.
+            Several streams add the axes `(1, streams)` after L.
         noise_var: the estimated noise variance. It includes what the error in the taps adds.
     """
 
@@ -84,7 +85,8 @@ class EstimatedAntennas(NamedTuple):
         llr: their posterior LLRs, log P(0)/P(1).
         trace: the LLRs of every iteration, or None without `trace=True`.
         taps: the estimated taps, shaped `(L, antennas, *batch)`, or
-            `(samples, L, antennas, *batch)` with `fading`.
+            `(samples, L, antennas, *batch)` with `fading`. Several streams add an axis after the
+            antennas'.
         noise_var: the estimated noise variance at each antenna.
         noise_covariance: E[n nᴴ] for the vector n of the antennas' noise, any interferer included.
     """
@@ -106,8 +108,12 @@ def with_estimate(
     received, channel, noise_var, root = estimate
     taps = jnp.moveaxis(given.from_learned(channel.taps), 0, 2)
     taps = jnp.repeat(taps, channel.sps, 0)[: received.shape[1]] if channel.changes else taps[0]
+    if (streams := channel.streams) > 1:  # which have an axis of antennas in any case
+        taps = taps.reshape(*taps.shape[:-3], -1, streams, *taps.shape[-2:]).swapaxes(-2, -3)
     if not has_antennas:
-        return Estimated(*reception, taps[..., 0, :], jnp.asarray(noise_var))
+        return Estimated(
+            *reception, taps if streams > 1 else taps[..., 0, :], jnp.asarray(noise_var)
+        )
     covariance = jnp.asarray(noise_var)[None, None]
     if root is not None:
         covariance = covariance * mix_antennas(root, root.swapaxes(0, 1).conj())

@@ -82,8 +82,8 @@ def smoother_for(name: str | None, channel: ChannelResponse) -> type[Smoother]:
             f"over the limit of {limits.TAPS}: use fewer taps, or fewer lags of the noise"
         )
     if channel.changes:
-        check_changing(channel.span, "use fewer, or constant taps")
-    usual = "frequency" if channel.span > limits.TIME_DOMAIN_TAPS else "time"
+        check_changing(channel.symbol_span, "use fewer, or constant taps")
+    usual = "frequency" if channel.symbol_span > limits.TIME_DOMAIN_TAPS else "time"
     smoother = _SMOOTHERS[name or usual]
     smoother.check(channel)
     return smoother

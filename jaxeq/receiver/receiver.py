@@ -19,7 +19,7 @@ from jaxeq.link.link import Link
 from jaxeq.numerics.arrays import AnyArray
 from jaxeq.numerics.lanes import over_frames
 from jaxeq.numerics.tracing import compiled, usual_settings
-from jaxeq.receiver.estimation.estimator import ChannelEstimator
+from jaxeq.receiver.estimation.estimator import ChannelEstimator, check_learnable
 from jaxeq.receiver.estimation.sparse import SparseChannelEstimator
 from jaxeq.receiver.inputs import checked_samples, oversampling_hint, unknown_samples
 from jaxeq.receiver.iteration import Schedule, TurboLoop
@@ -177,11 +177,12 @@ class Receiver(eqx.Module):
         Give both `taps` and `noise_var`, or neither to have them estimated.
 
         Args:
-            received: the samples, shaped `(link.symbols + L − 1, *batch)` for L taps. Further axes
+            received: the samples, shaped `(link.periods + L − 1, *batch)` for L taps. Further axes
                 are frames. The last L − 1 samples may be missing, as after MATLAB's `filter`.
             taps: the channel, used unscaled: `(L,)`; `(L, *batch)` if each frame has its own; or
-                `(samples, L, *batch)` if it changes within a frame. For antennas, oversampling or
-                coloured noise, give a `Channel`, and `Channel(None, …)` to have that estimated.
+                `(samples, L, *batch)` if it changes within a frame. For antennas, streams,
+                oversampling or coloured noise, give a `Channel`, and `Channel(None, …)` to have
+                that estimated.
             noise_var: the noise variance E|n|² of a sample: a number, or an array of the batch's
                 shape. With antennas, an array's first axis is theirs.
             trace: also return the LLRs of every iteration.
@@ -275,6 +276,7 @@ class Receiver(eqx.Module):
             samples, batch = checked_samples(received, channel, noise_var)
         else:
             samples, batch = unknown_samples(received, channel, self.link, self.csi_taps)
+        self.link.check_streams(samples.channel.streams)
         self._check_length(samples, batch, is_given)
         loop = self.loop_on(samples.channel, estimate=not is_given)
         warn_of_missing_tail(loop.smoother, samples, self.link.symbols)
@@ -282,11 +284,12 @@ class Receiver(eqx.Module):
         return loop, samples, batch, channel.has_antennas
 
     def _check_length(self, samples: Samples, batch: tuple[int, ...], is_given: bool) -> None:
-        symbols, channel, count = self.link.symbols, samples.channel, samples.received.shape[1]
-        full, cut = channel.samples_of(symbols), symbols * channel.sps
+        symbols, channel, count = self.link.periods, samples.channel, samples.received.shape[1]
+        full, cut = channel.samples_of(self.link.symbols), symbols * channel.sps
         any_tail = range(cut - channel.sps + 1, cut + (limits.TAPS - 1) * channel.sps + 1)
         if count not in ((full, cut) if is_given else any_tail):
-            link = f"{symbols} symbols" + f" at sps={channel.sps}" * (channel.sps > 1)
+            link = f"{symbols} symbols" + " a stream" * (channel.streams > 1)
+            link += f" at sps={channel.sps}" * (channel.sps > 1)
             expected = f"through {channel.length} taps give {full}, or {cut} without the tail"
             if not is_given:
                 expected = f"give {cut}, and a tail of up to {limits.TAPS - 1} symbols"
@@ -301,16 +304,10 @@ class Receiver(eqx.Module):
 
         With `estimate`, only the channel's kind counts.
         """
+        self.link.check_streams(channel.streams)
         estimator, length = None, channel.span
         if estimate:
-            if (count := self.link.symbols - self.link.data_symbols) <= length:
-                fix = "give it a preamble or pilots"
-                if length >= self.link.symbols - 1:  # a tail as long as the frame
-                    fix += ", or give Channel(None, sps=…) if the samples are oversampled"
-                raise InputError(
-                    f"estimating {length} taps takes more known symbols than the link's {count}: "
-                    f"{fix}"
-                )
+            check_learnable(self.link, channel)
             channel = dataclasses.replace(channel.without_values, changes=self.fading)
         equalizer = fitted(as_part(self.equalizer), self.link.constellation, channel)
         self.conversion.check(self.smoother, channel)
@@ -318,7 +315,9 @@ class Receiver(eqx.Module):
         if estimate:
             kind = SparseChannelEstimator if smoother.is_stationary else ChannelEstimator
             in_loop, unsettled = self.csi != "training", -(-channel.order // channel.sps)
-            estimator = kind(length, channel.is_complex, in_loop, channel.changes, unsettled)
+            estimator = kind(
+                length, channel.is_complex, in_loop, channel.changes, unsettled, channel.streams
+            )
         parts = smoother, equalizer, self.conversion, self.clip, self._schedule(), estimator
         keeps_decoder_state = not self.conversion.restarts_decoder and has_decoder_state(
             self.link.code, self.iterations

@@ -66,8 +66,8 @@ def equalize(
         received: the N + L − 1 samples of N symbols through L taps, along the first axis. Further
             axes are frames.
         taps: the channel, `h[0]` first, used unscaled: `(L,)`; `(L, *batch)` if each frame has its
-            own; or `(samples, L, *batch)` if it changes within a frame. For antennas, oversampling
-            or coloured noise, give a `Channel`.
+            own; or `(samples, L, *batch)` if it changes within a frame. For antennas, streams,
+            oversampling or coloured noise, give a `Channel`.
         noise_var: the noise variance E|n|² of a sample. With antennas, it may have a first axis for
             them.
         prior_llr: your decoder's extrinsic LLRs, in the order in which the bits were sent. They may
@@ -85,7 +85,8 @@ def equalize(
         smoother: "time" or "frequency", as for `Receiver`.
 
     Returns:
-        The extrinsic LLR, log P(0)/P(1), of each bit, in the order in which they were sent.
+        The extrinsic LLR, log P(0)/P(1), of each bit, in the order in which they were sent. With
+        several streams, symbol t × streams + s is that of stream s in period t.
     """
     iterations = RECEIVER_SETTINGS["iterations"].check("iterations", iterations)
     smoother = checked_setting("smoother", smoother)
@@ -112,7 +113,9 @@ def equalize(
     prior = np.zeros(bits) if prior_llr is None else soft_values("prior_llr", prior_llr)
     if prior.shape[:1] != (bits,):
         count = samples.received.shape[1]
-        cut = prior.shape[:1] == (count / channel.sps * constellation.bits_per_symbol,)
+        cut = prior.shape[:1] == (
+            count / channel.sps * channel.streams * constellation.bits_per_symbol,
+        )
         raise InputError(
             f"prior_llr has shape {prior.shape}, but {count} samples through "
             f"{channel.length} taps carry {bits} bits"
@@ -121,10 +124,11 @@ def equalize(
         )
     prior = as_lanes("prior_llr", prior.clip(-_CERTAIN, _CERTAIN), batch)
     if iterations == 1 or iterated is None:
-        llr = one_pass(samples, prior, kind, equalizer, plain_layout(symbols), constellation)
+        layout = plain_layout(symbols, channel.streams)
+        llr = one_pass(samples, prior, kind, equalizer, layout, constellation)
     else:
         code = Uncoded(checked_int("the number of bits to iterate on", bits, 1, limits.FRAME_BITS))
-        link = Link(code, constellation, interleaver=np.arange(bits))
+        link = Link(code, constellation, interleaver=np.arange(bits), streams=channel.streams)
         receiver = Receiver(
             link,
             iterations=iterations,

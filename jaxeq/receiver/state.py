@@ -142,6 +142,7 @@ def link_facts(link: Link) -> dict[str, Any]:
     arrays = filter(eqx.is_array, jax.tree.leaves(link.code))
     tables = [x for x in arrays if jnp.issubdtype(x.dtype, jnp.integer) or x.dtype == bool]
     return {
+        "number of streams": link.streams,
         "constellation": checksum(points_of(link.constellation)),
         "code": checksum(tables, jax.tree.structure(link.code)),
         "interleaver": checksum(link.interleaver),

@@ -156,4 +156,5 @@ def s5_ep(
         log_belief, observed.alphabet, observed.tied, belief.extrinsic.precision
     )
     inputs = projection, belief.extrinsic, previous, observed.alphabet
-    return expectation_propagation(*inputs, rule, pooled=observed.smoother.is_stationary)
+    pooled_streams = observed.frame.streams if observed.smoother.is_stationary else 0
+    return expectation_propagation(*inputs, rule, pooled_streams)

@@ -18,7 +18,7 @@ TAPS = np.array([0.3, 0.8, -0.45, 0.25])
 
 def mse(design, energy, dimensions):
     """Of the usual, biased filter, whose SNR is greater by 1."""
-    return energy / (1 + energy / (dimensions * float(design.variance)))
+    return energy / (1 + energy / (dimensions * design.variance.item()))
 
 
 def wiener(branches, noise_var, forward, feedback):

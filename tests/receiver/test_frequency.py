@@ -274,7 +274,7 @@ def test_a_step_of_the_estimator_solves_the_normal_equations_under_its_powers(x6
     mean, samples = oracles.noise(random, 60, True), oracles.noise(random, 71, True)
     root = random_taps(3, seed=1)
     covariance = np.pad(np.correlate(root, root, "full")[2:], (0, 9)) * 20
-    inputs = samples, np.ones(71), mean, covariance, taps, np.ones(())
+    inputs = samples, np.ones(71), mean, covariance[:, None, None], taps, np.ones(())
     solution = jax.jit(lambda *x: Given(12, True, True, False)._fit_belief(0.0, *x))(*inputs)
     noise_var = solution.noise_var
 

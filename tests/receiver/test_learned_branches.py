@@ -7,7 +7,7 @@ import pytest
 from helpers import send
 
 from jaxeq import Channel, ConvolutionalCode, Jakes, Link, Receiver, Uncoded, steps
-from jaxeq.link.channels.channel import matched_energy
+from jaxeq.link.channels.channel import matched_energies
 from jaxeq.link.channels.response import ChannelResponse
 from jaxeq.receiver.s1_initialization.observation import Samples
 
@@ -81,7 +81,7 @@ def test_a_signal_far_below_coloured_noise_is_learned_where_that_is_quiet(smooth
     link, taps = Link(ConvolutionalCode("5,7", 300), "qpsk", preamble=31), drawn(3)
     features = {"sps": sps, "noise_correlation": [1, 0.95, 0.82]}
     channel = Channel(taps, **features)
-    noise_var = matched_energy(channel) / 30
+    noise_var = matched_energies(channel)[0] / 30
     bits, received = send(link, channel, noise_var, FRAMES)
     result = Receiver(link, iterations=5, smoother=smoother)(received, Channel(None, **features))
     assert noise_var > 2 and (result.bits == bits).all()

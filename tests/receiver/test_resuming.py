@@ -55,7 +55,7 @@ def test_given_rounds_and_ksep_start_afresh_and_keep_their_old_curves():
 
 def test_the_two_decoders_curves_say_which_they_are():
     grids = [Grid(small(**LDPC, decoder_iterations=rounds)) for rounds in (20, None)]
-    counts = SweepCounts(grids[0].identity(), grids[0].offsets, {}, [])
+    counts = SweepCounts(grids[0].identity(), grids[0].esn0_offset, {}, [])
     keys = [counts.enter(grid.curves(["bp-ep"])[0].labels) for grid in grids]
     names = [counts.series[key].labels["curve"] for key in keys]
     assert names == ["bp-ep", "bp-ep, LDPC messages kept"]

@@ -299,7 +299,8 @@ def test_each_reason_for_distrust_and_where_it_begins(changes, bounds, counts, l
 )
 def test_the_bounds_are_near_the_link_without_isi(settings, level, truth, has_top):
     grid = Grid(jaxeq.Experiment(**settings))
-    link = SweptLink(grid.identity(), grid.channels[0].label, "bpsk", grid.offsets["bpsk"])
+    labels = {"channel": grid.channels[0].label, "modulation": "bpsk"}
+    link = SweptLink(grid.identity(), *labels.values(), grid.esn0_offset(labels))
     least, most = ber_bounds(link, settings["receivers"], level)
     assert truth / 3.1 < least < truth < most and (most < 1.6 * truth) == has_top
 

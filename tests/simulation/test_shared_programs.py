@@ -120,7 +120,7 @@ def test_three_curves_on_two_workers_compile_two_programs_after_the_table_names_
 def test_the_table_names_what_compiles_for_a_survey_too():
     grid = Grid(small(rare=True))
     (curve,) = grid.curves(grid.experiment.receivers)
-    counts = SweepCounts(grid.identity(), grid.offsets, {}, [])
+    counts = SweepCounts(grid.identity(), grid.esn0_offset, {}, [])
     run = {"ebn0": [2.0, 4.0], "levels": {}, **grid.stop_rule()._asdict()}
     counts.begin(run, [curve.labels], ())
     work = RareWork(

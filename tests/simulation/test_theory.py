@@ -23,7 +23,8 @@ def q(x):
 
 def line(kind, rate="ber", **settings):
     grid = Grid(small(**settings))
-    ((modulation, offset),) = grid.offsets.items()
+    (modulation,) = grid.modulations
+    offset = grid.esn0_offset({"channel": grid.channels[0].label, "modulation": modulation})
     link = SweptLink(grid.identity(), grid.channels[0].label, modulation, offset)
     return line_of(kind, link, rate)
 

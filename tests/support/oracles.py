@@ -24,6 +24,27 @@ def white_model(received, taps, sps, correlation, noise_var, symbols):
     return np.concatenate(samples), np.concatenate(matrices)
 
 
+def white_streams(received, taps, sps, correlation, noise_var, periods):
+    """`white_model` for taps ([n], L, antennas, streams). Column t × streams + s is of stream s."""
+    given = sps, correlation, noise_var, periods
+    models = [white_model(received, each, *given) for each in np.moveaxis(taps, -1, 0)]
+    samples, matrices = models[0][0], [matrix for _, matrix in models]
+    return samples, np.stack(matrices, -1).reshape(len(samples), -1)
+
+
+def strongest_interferers(taps, size=None, rho=None):
+    """Each stream's lags, for taps (L, antennas, streams), from the middle of a Gram matrix."""
+    length, antennas, streams = taps.shape
+    silence = np.zeros((3 * length - 2, antennas))
+    _, matrix = white_streams(silence, taps, 1, [1], 1, 2 * length - 1)
+    gram = abs(matrix.conj().T @ matrix)
+    strength, sets = gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal())), []
+    for own in (length - 1) * streams + np.arange(streams):
+        count = size or (strength[own] > rho).sum()
+        sets.append((np.argsort(-strength[own])[:count] - own).tolist())
+    return sets
+
+
 def channel_matrix(taps, symbols):
     """`taps` is one row, or a row for each sample."""
     length = np.shape(taps)[-1]
@@ -74,11 +95,15 @@ def moments(log_weights, points):
 
 
 def pga_messages(received, matrix, noise_var, points, log_prior, mean, variance, lags):
-    """(symbols, points). Symbols outside the set count as coloured Gaussian noise."""
+    """(symbols, points). Symbols outside the set count as coloured Gaussian noise.
+
+    `lags` is one list, or one for each stream.
+    """
+    sets = lags if isinstance(lags[0], list) else [lags]
     n, scale = len(mean), 1 if np.iscomplexobj(received) else 0.5
     messages = np.zeros((n, len(points)))
     for t in range(n):
-        inside = [t] + [t + lag for lag in lags if lag and 0 <= t + lag < n]
+        inside = [t] + [t + lag for lag in sets[t % len(sets)] if lag and 0 <= t + lag < n]
         outside = [i for i in range(n) if i not in inside]
         rest = matrix[:, outside]
         covariance = noise_var * np.eye(len(received)) + (rest * variance[outside]) @ rest.conj().T

@@ -1,6 +1,7 @@
 """A channel's taps from a text, CSV, Excel, NumPy or MATLAB file."""
 
 import itertools
+import math
 import os
 import re
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Inexact
 
 from jaxeq import limits
-from jaxeq.checks import InputError, checked_int, errors_about, warn
+from jaxeq.checks import InputError, checked_array, checked_int, errors_about, warn
 from jaxeq.files.binary import SUFFIXES, read_array
 from jaxeq.files.links.captured_link import is_captured_link
 from jaxeq.files.links.time_response import has_times
@@ -19,7 +20,7 @@ from jaxeq.files.links.touchstone import is_touchstone
 from jaxeq.files.spreadsheet import read_cells
 from jaxeq.files.table import Table, blank_lines, parse_table
 from jaxeq.files.text import split_name
-from jaxeq.link.channels.taps import single_taps
+from jaxeq.link.channels.taps import single_taps, stream_taps
 
 _INDEX = {"index", "idx", "lag", "delay", "time"}
 _REAL = {"real", "re", "realteil", "inphase"}
@@ -36,7 +37,7 @@ _FADING = "give linear, signed taps, or fading with a power profile, as in rayle
 
 
 def read_taps(
-    path: str | os.PathLike[str], *, antennas: int | None = None
+    path: str | os.PathLike[str], *, antennas: int | None = None, streams: int | None = None
 ) -> Inexact[np.ndarray, "taps *antennas"]:
     """Read a channel's taps from a file. A file that could be read in two ways is refused.
 
@@ -44,19 +45,24 @@ def read_taps(
         path: a text, CSV, .xlsx, .npy, .npz or .mat file, with `h[0]` first. "FILE:NAME" picks an
             array or a sheet.
         antennas: the number of receiving antennas, if the file has a column for each.
+        streams: the number of streams, if a .npy, .npz or .mat file has an array of
+            `(L, antennas, streams)`; or a matrix of `(antennas, streams)`, for a flat channel.
 
     Returns:
-        The L real or complex taps, unscaled. With `antennas` they are shaped `(L, antennas)`, to be
-        wrapped in a `Channel`.
+        The L real or complex taps, unscaled. With `antennas` they are shaped `(L, antennas)`, and
+        with `streams` `(L, antennas, streams)`, to be wrapped in a `Channel`.
     """
     file, name = split_name(path)
     count = 1 if antennas is None else checked_int("antennas", antennas, 1, limits.ANTENNAS)
+    senders = 1 if streams is None else checked_int("streams", streams, 1, limits.STREAMS)
     with errors_about(file):
         if file.is_file() and is_captured_link(file):
             raise InputError(
                 "this is no list of taps. Give a capture's channel.json to a sweep, or take the "
                 "Channel that equalize_capture returns"
             )
+        if senders > 1:
+            return _of_streams(file, name, count, senders)
         if file.suffix.lower() in SUFFIXES:
             taps = single_taps(_from_array(file, name, count), has_antennas=count > 1)
         else:
@@ -77,6 +83,8 @@ def read_taps(
             values = _from_table(table) if count == 1 else _antennas_of(table, count)
             taps = single_taps(values, has_antennas=count > 1)
             _warn_of_layout(table, text, len(taps))
+    if streams is not None:
+        return taps.reshape(-1, count, 1)
     return taps if antennas is None else taps.reshape(-1, count)
 
 
@@ -97,7 +105,7 @@ def read_responses(path: str | os.PathLike[str]) -> Inexact[np.ndarray, "respons
             values = _paired(table, columns) if columns.imaginary else values[:, in_order]
             if values.shape[1] > 2 and _counts(values[0]):  # the header that pandas writes
                 values = values[1:]
-        if values.ndim not in (2, 3) or len(values) < 2:
+        if values.ndim not in (2, 3, 4) or len(values) < 2:
             raise InputError(
                 f"it has the shape {values.shape}, where a row for each of several responses is "
                 "needed: for one channel, leave out measured:"
@@ -113,6 +121,22 @@ def read_responses(path: str | os.PathLike[str]) -> Inexact[np.ndarray, "respons
     return values
 
 
+def _of_streams(file: Path, name: str | None, antennas: int, streams: int) -> np.ndarray:
+    if file.suffix.lower() not in SUFFIXES:
+        raise InputError(
+            "the taps of several streams have three axes, which a table cannot show: save an array "
+            "of (L, antennas, streams) as .npy, .npz or .mat"
+        )
+    name, array = read_array(file, name, ("taps", "h", "H"))
+    _check_amplitudes(name.rpartition(".")[2])
+    if math.prod(array.shape) > limits.TAPS * limits.SPS * antennas * streams:
+        raise InputError(f"the array has shape {array.shape}, which is too many taps: save fewer")
+    values = checked_array("taps", array if isinstance(array, np.ndarray) else array.toarray())
+    return single_taps(
+        stream_taps(np.asarray(values), antennas, streams), limits.SPS, True, streams
+    )
+
+
 def _from_array(file: Path, name: str | None, antennas: int) -> np.ndarray:
     name, array = read_array(file, name, ("taps", "h"))
     _check_amplitudes(name.rpartition(".")[2])
@@ -124,6 +148,7 @@ def _from_array(file: Path, name: str | None, antennas: int) -> np.ndarray:
         raise InputError(
             f"the array has shape {array.shape}: save {form} of at most {limits.TAPS} taps"
             + (f", or give antennas as {min(sizes)} if it has one for each" if could_be else "")
+            + ", or give antennas and streams if it is (L, antennas, streams)" * (array.ndim == 3)
             + ". To draw a row for each frame, give measured:FILE" * (len(sizes) > 1)
         )
     values = (array if isinstance(array, np.ndarray) else array.toarray()).reshape(sizes or [1])

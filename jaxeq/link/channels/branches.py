@@ -7,7 +7,8 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-from jaxtyping import Array, Inexact, PyTree
+import numpy as np
+from jaxtyping import Array, Inexact, Int, PyTree
 
 from jaxeq.numerics.arrays import AnyArray, add, unstacked
 
@@ -35,6 +36,29 @@ def from_branches(
     """The inverse of `to_branches`."""
     by_phase = x.__array_namespace__().moveaxis(x.reshape(-1, sps, *x.shape[1:]), 1, axis + 1)
     return by_phase.reshape(len(by_phase), *x.shape[1:axis], -1, *x.shape[axis + 1 :])
+
+
+def taps_to_branches(
+    taps: Inexact[AnyArray, "antennas rows taps frames"], sps: int, streams: int
+) -> Inexact[AnyArray, "branches rows fewer frames"]:
+    """`to_branches` for taps, of which number l × streams + s is that of stream s at delay l."""
+    antennas, rows, _, frames = taps.shape
+    split = to_branches(taps.reshape(antennas, rows, -1, streams * frames), sps, axis=2)
+    return split.reshape(len(split), rows, -1, frames)
+
+
+def taps_from_branches(
+    taps: Inexact[AnyArray, "branches rows fewer frames"], sps: int, streams: int
+) -> Inexact[AnyArray, "antennas rows taps frames"]:
+    """The inverse of `taps_to_branches`."""
+    branches, rows, _, frames = taps.shape
+    joined = from_branches(taps.reshape(branches, rows, -1, streams * frames), sps, axis=2)
+    return joined.reshape(len(joined), rows, -1, frames)
+
+
+def newest_first(taps: int, streams: int) -> Int[np.ndarray, " taps"]:
+    """The order of a branch's taps by the age of their symbols. It is its own inverse."""
+    return np.arange(taps).reshape(-1, streams)[:, ::-1].ravel()
 
 
 def each_branch(function: Callable[..., T], *inputs: PyTree) -> T:

@@ -87,12 +87,13 @@ def whitened(
     sps: int,
     along: tuple[int, ...],
     exact: tuple[int, int] | None = None,
+    streams: int = 1,
 ) -> Inexact[AnyArray, "branches _ taps frames"]:
     """Pass branches of samples or taps through the whitening filter, keeping their length.
 
-    A delay of one symbol shifts them `along` these axes. By default the filter is the one of full
-    order. If `exact` is (rows, samples), the result has so many rows, which start with the lower
-    orders, and are 0 after so many samples.
+    A delay of one period shifts them `along` these axes: the taps' by `streams` places. By default
+    the filter is the one of full order. If `exact` is (rows, samples), the result has so many rows,
+    which start with the lower orders, and are 0 after so many samples.
     """
     order, xp = len(filters) - 1, (x if is_traced(x) else filters).__array_namespace__()
     rows, samples = exact or (1, 0)
@@ -104,7 +105,8 @@ def whitened(
         lag = delay * sps + phase - source
         if (is_used := (lag >= 0) & (lag <= orders)).any():
             weights = filters[orders, lag.clip(0, order)] * is_used[..., None]
-            late = xp.pad(by_phase[:, source], [(delay * (i in along), 0) for i in range(4)])
+            steps = 0, delay * (1 in along), delay * streams * (2 in along), 0
+            late = xp.pad(by_phase[:, source], [(step, 0) for step in steps])
             terms.append(weights[:, :, None] * late[:, None, : x.shape[1], : x.shape[2]])
     total = sum(terms[1:], terms[0])
     return total.reshape(len(x), *total.shape[2:])

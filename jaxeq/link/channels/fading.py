@@ -28,7 +28,7 @@ class Fading:
 
     Subclass it, write `draw`, and give an instance wherever a fading model goes. For `rare`, write
     `from_gaussians` in place of `draw`. The taps are used as they are drawn, so for Eb/N0 to be
-    right their mean energy should be 1.
+    right their mean energy should be 1 for each stream.
 
     Attributes:
         name: the label in tables and figures; by default the class's name, with its fields.
@@ -53,7 +53,8 @@ class Fading:
             key: a JAX random key.
 
         Returns:
-            The L real or complex taps; or `(L, antennas)`, for antennas that depend on each other.
+            The L real or complex taps; or `(L, antennas)`, for antennas that depend on each other;
+            or `(L, antennas, streams)`, for streams that do.
         """
         return self.from_gaussians(unit_noise(key, (self.gaussians,), is_complex=True))
 
@@ -127,7 +128,7 @@ class Doppler(Fading, abc.ABC):
 
         Args:
             key: a JAX random key.
-            samples: the frame's length in samples. For `Link.send` that is `link.symbols + L − 1`,
+            samples: the frame's length in samples. For `Link.send` that is `link.periods + L − 1`,
                 where L, the number of taps, is this model's `length`.
 
         Returns:

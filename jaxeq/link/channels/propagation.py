@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from jaxeq import limits
 from jaxeq.checks import InputError
-from jaxeq.link.channels.branches import each_branch, from_branches, to_branches
+from jaxeq.link.channels.branches import each_branch, from_branches, taps_to_branches, to_branches
 from jaxeq.link.channels.coloured_noise import colour_noise
 from jaxeq.link.channels.response import ChannelResponse
 from jaxeq.numerics.arrays import floating
@@ -49,11 +49,29 @@ def propagate(
     if channel.filters is not None:
         noise = colour_noise(noise, floating(channel.filters))
     branches = each_branch(
-        lambda taps, noise: convolve(symbols, taps.T, noise),
-        to_branches(channel.taps[..., 0], sps, axis=2),
+        lambda taps, noise: convolve_streams(symbols, taps.T, noise, channel.streams),
+        taps_to_branches(channel.taps, sps, channel.streams)[..., 0],
         to_branches((deviation * noise).T, sps),
     )
     return floating(from_branches(branches, sps))[:, :count]
+
+
+def convolve_streams(
+    symbols: Inexact[Array, "symbols ..."],
+    taps: Inexact[Array, "taps ..."],
+    start: Inexact[Array, "samples ..."],
+    streams: int,
+) -> Inexact[Array, "samples ..."]:
+    """`convolve`, summed over several streams, whose symbols and taps each alternate."""
+    if streams == 1:
+        return convolve(symbols, taps, start)
+
+    def add_stream(received: Array, stream: list[Array]) -> tuple[Array, None]:
+        return convolve(stream[0], stream[1], received), None
+
+    by_stream = [x.reshape(-1, streams, *x.shape[1:]).swapaxes(0, 1) for x in (symbols, taps)]
+    start = start.astype(jnp.result_type(start, symbols, taps))
+    return jax.lax.scan(add_stream, start, by_stream)[0]
 
 
 @on_each_device

@@ -82,14 +82,19 @@ class UsersFading(Fading):
                 )
             is_measured = type(model) is MeasuredChannels
             draws = cast(MeasuredChannels, model).responses if is_measured else _trials(model)
-            self.antennas = draws.shape[2] if draws.ndim == 3 else None
+            self.antennas = draws.shape[2] if draws.ndim > 2 else None
+            self.streams = draws.shape[3] if draws.ndim > 3 else None
             self.length, self.is_complex = draws.shape[1], np.iscomplexobj(draws)
-            checked_taps(abs(draws).max(0), sps, has_antennas=draws.ndim == 3)
-            energies = np.sum(abs(draws.reshape(len(draws), -1)) ** 2, 1)
+            checked_int("the number of its streams", self.streams or 1, 1, limits.STREAMS)
+            checked_taps(abs(draws).max(0), sps, draws.ndim > 2, streams=self.streams)
+            draws = draws.reshape(len(draws), self.length, -1, self.streams or 1)
+            energies = np.sum(abs(draws) ** 2, (1, 2)).mean(1)
             self.energy = float(energies.mean()) if is_measured else _mean_energy(energies)
+            """The mean energy of a stream."""
         scale = (self.energy / energies.sum()) ** 0.5
-        self.paths = scale * np.moveaxis(draws, 1, -1).reshape(-1, self.length)
-        """Taps whose outer products add up to the mean of a draw's, over all antennas."""
+        self.paths = scale * draws.transpose(3, 0, 2, 1).reshape(draws.shape[3], -1, self.length)
+        """For each stream, taps whose outer products add up to the mean of a draw's, over all
+        antennas."""
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, UsersFading) and other._token == self._token
@@ -104,15 +109,15 @@ class UsersFading(Fading):
         return jax.random.key_data(key)
 
     def frame_taps(
-        self, random: Num[AnyArray, " numbers"], symbols: int, sps: int
+        self, random: Num[AnyArray, " numbers"], periods: int, sps: int
     ) -> Inexact[Array, "antennas #rows taps"]:
         """The taps of one draw. If they change, there is a row for each symbol's period."""
         if self.has_gaussians:
             taps = self.model.from_gaussians(floating(random))
         else:
-            samples = [(symbols - 1) * sps + self.length] * self.changes
+            samples = [(periods - 1) * sps + self.length] * self.changes
             taps = self.model.draw(random_key(*random), *samples)
-        rows = checked_taps(jnp.asarray(taps), sps, bool(self.antennas), self.changes)
+        rows = checked_taps(jnp.asarray(taps), sps, bool(self.antennas), self.changes, self.streams)
         beyond = (0, limits.TIME_DOMAIN_TAPS * self.changes)  # for a receiver that listens longer
         return jnp.pad(floating(rows), ((0, 0), beyond, (0, 0)), "edge")
 
@@ -127,10 +132,11 @@ def _trials(model: Fading) -> Inexact[np.ndarray, "trials taps *antennas"]:
                 f"its draw must work under jax.jit ({type(error).__name__}): use jax.numpy and "
                 "jax.random, and no NumPy function or Python branch on random values"
             ) from error
-        if len(shape) not in (1, 2) or np.prod(shape) > limits.TAPS * limits.ANTENNAS:
+        if len(shape) not in (1, 2, 3) or np.prod(shape) > limits.TAPS * limits.ANTENNAS:
             raise InputError(
-                f"its draw must return up to {limits.TAPS} taps, as (L,) or (L, antennas), not "
-                f"shape {shape}. If they change within a frame, write draw(self, key, samples)"
+                f"its draw must return up to {limits.TAPS} taps, as (L,), (L, antennas) or (L, "
+                f"antennas, streams), not shape {shape}. If they change within a frame, write "
+                "draw(self, key, samples)"
             )
         draws, direct = np.asarray(jax.jit(jax.vmap(draw))(keys)), np.asarray(draw(keys[0]))
     if not np.isfinite(draws).all():

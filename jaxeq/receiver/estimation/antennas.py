@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jaxeq.link.channels.branches import from_branches, mix_antennas
+from jaxeq.link.channels.branches import mix_antennas, taps_from_branches
 from jaxeq.numerics.arrays import floating
 from jaxeq.numerics.matrices import cholesky, inverse
 from jaxeq.receiver.messages import power
@@ -38,7 +38,7 @@ class ChannelFit(NamedTuple):
 def join_branch_fits(fits: ChannelFit, last: Samples) -> Samples:
     """The next channel estimate, from a fit to each branch of `last.decorrelated()`."""
     channel = last.channel
-    taps = floating(from_branches(fits.taps, channel.sps, axis=2))
+    taps = floating(taps_from_branches(fits.taps, channel.sps, channel.streams))
     noise_var = fits.noise_var.reshape(channel.antennas, channel.sps, -1).mean(1)
     if last.root is None:
         return Samples(last.received, dataclasses.replace(channel, values=taps), noise_var[0])

@@ -11,9 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jaxeq.link.channels.branches import each_branch, from_branches, to_branches
+from jaxeq.checks import InputError, is_traced
+from jaxeq.link.channels.branches import each_branch, from_branches, taps_to_branches, to_branches
 from jaxeq.link.channels.coloured_noise import whitened
-from jaxeq.link.channels.propagation import convolve
+from jaxeq.link.channels.propagation import convolve_streams
 from jaxeq.link.channels.response import ChannelResponse
 from jaxeq.link.constellation import mean_energy
 from jaxeq.link.link import Link
@@ -34,8 +35,31 @@ _TRAINING_ROUNDS = 5
 _DEVIATIONS = 5  # of the Doppler spectrum, that must fit under the rate of pilots or of blocks
 
 
+def check_learnable(link: Link, channel: ChannelResponse) -> None:
+    """Refuse a link whose known symbols are too few for a channel, or alike on its streams."""
+    count, layout = (link.symbols - link.data_symbols) // link.streams, link.layout
+    if count <= channel.symbol_span:
+        fix = "give it a preamble or pilots"
+        if channel.span >= link.periods - 1:  # a tail as long as the frame
+            fix += ", or give Channel(None, sps=…) if the samples are oversampled"
+        raise InputError(
+            f"estimating {channel.described_span} taps takes more known symbols than the link's "
+            f"{count}{' a stream' * (link.streams > 1)}: {fix}"
+        )
+    if link.streams == 1 or is_traced(layout.known):
+        return
+    if np.linalg.matrix_rank(np.reshape(layout.known, (-1, link.streams))) < link.streams:
+        raise InputError(
+            "the known symbols cannot tell the streams apart: give each stream a column that is no "
+            "combination of the others, or give only their count"
+        )
+
+
 class ChannelEstimator(eqx.Module):
-    """Estimates `length` taps on each branch, and the noise, which includes the taps' own error."""
+    """Estimates `length` taps from each stream to each branch, and the noise.
+
+    The noise includes the taps' own error.
+    """
 
     length: int = eqx.field(static=True)
     is_complex: bool = eqx.field(static=True)
@@ -44,6 +68,12 @@ class ChannelEstimator(eqx.Module):
     """Whether the taps may change within a frame."""
     unsettled: int = eqx.field(static=True, default=0)
     """The number of samples at a branch's start in which the whitening filter has not settled."""
+    streams: int = eqx.field(static=True, default=1)
+
+    @property
+    def unknowns(self) -> int:
+        """The number of taps of one branch."""
+        return self.length * self.streams
 
     def train(self, link: Link, samples: Samples) -> Samples:
         """Estimate the channel from the known symbols. Any taps that the samples have are not read.
@@ -57,7 +87,12 @@ class ChannelEstimator(eqx.Module):
             white = whitened(branches, floating(kind.filters), kind.sps, along=(1,))
             received = floating(from_branches(white[:, :, 0], kind.sps))
         channel = ChannelResponse(
-            self.length * kind.sps, self.is_complex, self.tracks, kind.antennas, kind.sps
+            self.length * kind.sps,
+            self.is_complex,
+            self.tracks,
+            kind.antennas,
+            kind.sps,
+            streams=self.streams,
         )
 
         def estimate(root: Array | None) -> Samples:
@@ -85,7 +120,7 @@ class ChannelEstimator(eqx.Module):
         So a sample is of use even if the channel is longer than a run of pilots.
         """
         solution, fit = dataclasses.replace(self, tracks=False).fit_known(link, received, None)
-        rows = link.symbols + self.length - 1
+        rows = link.periods + self.length - 1
         if self.tracks:
             # From no taps at all, the pilots would look like a channel that comes and goes.
             solution = solution._replace(taps=jnp.repeat(solution.taps, -(-rows // BLOCK), 0))
@@ -100,12 +135,13 @@ class ChannelEstimator(eqx.Module):
         """The taps and the noise variance that fit the known symbols, in a few rounds."""
         layout, energy = link.layout, mean_energy(link.constellation)
         whole, usable, level = self._frame(link, received)
-        reach = len(whole) if self.tracks else layout.known_until + self.length - 1
-        samples, known = whole[:reach], floating(layout.known)[:reach, None]
+        reach = len(whole) if self.tracks else layout.reach_of_known(self.length)
+        samples, known = whole[:reach], floating(layout.known)[: reach * self.streams, None]
         unknown = energy * power(floating(layout.gain))[:, None]
         nothing = jnp.zeros(samples.shape)
         touched = (
-            convolve(floating(known != 0), jnp.ones((self.length, 1, 1)), nothing[:, :1]) > 0.5
+            self._convolved(floating(known != 0), jnp.ones((1, self.unknowns, 1)), nothing[:, :1])
+            > 0.5
         )
         usable = usable[:reach] * touched
 
@@ -114,10 +150,13 @@ class ChannelEstimator(eqx.Module):
         ) -> tuple[tuple[TapEstimate, ChannelFit], None]:
             solution, noise_var = state[0], state[1].noise_var
             spill = power(self._by_sample(solution.taps, reach)) + solution.variance
-            disturbance = convolve(unknown, spill.swapaxes(0, 1), nothing + noise_var)
+            disturbance = self._convolved(unknown, spill, nothing + noise_var)
             weights = usable / jnp.maximum(disturbance, noise_var)
             solution = self._solve_known(
-                (samples, weights, known), solution, level / energy, layout.longest_gap
+                (samples, weights, known),
+                solution,
+                level / energy,
+                layout.longest_gap // self.streams,
             )
             # The likeliest noise variance, by a fixed point that keeps it positive.
             shares = weights * noise_var
@@ -130,7 +169,7 @@ class ChannelEstimator(eqx.Module):
             return (solution, ChannelFit(solution.taps, noise_var, total * spare, errors)), None
 
         if start is None:
-            vague = jnp.broadcast_to(level / energy / self.length, (self.length, len(level)))
+            vague = jnp.broadcast_to(level / energy / self.unknowns, (self.unknowns, len(level)))
             no_taps = jnp.zeros((1, *vague.shape), complex if self.is_complex else float)
             start = TapEstimate(no_taps, vague, 0 * level), level / 4
         unfitted = ChannelFit(start[0].taps, start[1], 0 * level, samples)
@@ -151,7 +190,7 @@ class ChannelEstimator(eqx.Module):
         received, channel, _, _ = last.decorrelated()
         branches = (
             to_branches(received, channel.sps),
-            to_branches(channel.taps, channel.sps, axis=2),
+            taps_to_branches(channel.taps, channel.sps, self.streams),
         )
         step = self.step_of_em(link, channel, observed, prior, belief)
         return join_branch_fits(each_branch(step, *branches), last)
@@ -165,7 +204,7 @@ class ChannelEstimator(eqx.Module):
         belief: Belief,
     ) -> Callable[[Array, Array], ChannelFit]:
         """A function from a branch's samples and taps to its next fit."""
-        mean, covariance = _moments(observed, belief, self.length)
+        mean, covariance = _moments(observed, belief, self.unknowns)
         energy = mean_energy(link.constellation)
 
         def step(received: Array, taps: Array) -> ChannelFit:
@@ -177,7 +216,7 @@ class ChannelEstimator(eqx.Module):
             if channel.branches == 1:
                 uncertainty, added = None, _error_energy_of_uncertainty(observed, belief)
             else:
-                spread = self._statistics(0 * mean, usable, 0 * mean, covariance).gram
+                spread = self._statistics(0 * samples, usable, 0 * mean, covariance).gram
                 uncertainty = (spread * taps[:, None]).sum(2), taps
                 added = (uncertainty[0] * taps.conj()).real.sum((0, 1)).clip(0)
             noise_var = (summed(power(errors)) + added) / usable.sum()
@@ -196,7 +235,7 @@ class ChannelEstimator(eqx.Module):
 
     def working_values(self) -> int:
         """About how many numbers the estimator holds for each symbol."""
-        return 2 * self.length * (3 + self.tracks * (2 + 3 * self.length // BLOCK))
+        return 2 * self.length * (3 + self.tracks * (2 + 3 * self.unknowns // BLOCK))
 
     def _frame(self, link: Link, received: AnyArray) -> tuple[Array, Array, Array]:
         """All of a frame's samples, 1 for each that is usable, and their mean power."""
@@ -214,7 +253,7 @@ class ChannelEstimator(eqx.Module):
         rows = len(weights)
         block = BLOCK if self.tracks else rows
         known = normal_equations(
-            resized(samples, rows), weights, mean, covariance, self.length, block
+            resized(samples, rows), weights, mean, covariance, self.unknowns, block, self.streams
         )
         return known if self.is_complex else NormalEquations(known.gram.real, known.output.real)
 
@@ -246,8 +285,12 @@ class ChannelEstimator(eqx.Module):
     def _errors(
         self, samples: Array, symbols: Array, taps: Array
     ) -> Inexact[Array, "samples lanes"]:
-        paths = self._by_sample(taps, len(samples)).swapaxes(0, 1)
-        return convolve(-symbols, paths, samples)
+        return self._convolved(-symbols, self._by_sample(taps, len(samples)), samples)
+
+    def _convolved(
+        self, symbols: Array, taps: Inexact[Array, "#samples taps #lanes"], start: Array
+    ) -> Inexact[Array, "samples lanes"]:
+        return convolve_streams(symbols, taps.swapaxes(0, 1), start, self.streams)
 
 
 def _moments(observed: Observation, belief: Belief, length: int) -> tuple[Array, Array]:
@@ -273,6 +316,6 @@ def _error_energy_of_uncertainty(observed: Observation, belief: Belief) -> Float
 
     The matched filter already holds HᴴH.
     """
-    terms = (observed.matched.gram * _band_of(belief, observed.frame.length)).real
+    terms = (observed.matched.gram * _band_of(belief, observed.frame.taps.shape[2])).real
     uncertainty = observed.noise_var * summed(2 * add(terms.swapaxes(0, 1)) - terms[:, 0]).clip(0)
     return (2 if observed.alphabet.is_complex else 1) * add(jnp.split(uncertainty, observed.rails))

@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxeq.link.channels.response import ChannelResponse
 from jaxeq.link.constellation import mean_energy
 from jaxeq.link.link import Link
 from jaxeq.numerics.arrays import add, floating, shift
 from jaxeq.numerics.fourier import FFTGrid
+from jaxeq.numerics.stacked import diagonal_of, gram_of, plus_adjoint, times
 from jaxeq.receiver.estimation.antennas import LEAST_NOISE, ChannelFit
 from jaxeq.receiver.estimation.estimator import ChannelEstimator
 from jaxeq.receiver.estimation.statistics import TapEstimate
@@ -55,7 +56,7 @@ class SparseChannelEstimator(ChannelEstimator):
         if observed.rails == 2:
             mean = lax.complex(*jnp.split(mean, 2, -1))
             covariance = add(jnp.split(covariance, 2, -1))
-        covariance *= link.data_symbols * (2 if observed.alphabet.is_complex else 1)
+        covariance *= link.data_symbols // self.streams * (2 if observed.alphabet.is_complex else 1)
         symbols = link.layout.symbols(mean)
         one_frame = functools.partial(self._fit_belief, mean_energy(link.constellation))
 
@@ -67,7 +68,7 @@ class SparseChannelEstimator(ChannelEstimator):
         return step
 
     def working_values(self) -> int:
-        return 16
+        return 16 + 8 * (self.streams - 1)
 
     def tap_powers(
         self, measured: Inexact[Array, " taps"], error: Float[Array, ""]
@@ -85,11 +86,11 @@ class SparseChannelEstimator(ChannelEstimator):
         likelihood = jax.nn.softmax(-half * (seen / (1 + classes) + jnp.log1p(classes)), 0)
 
         def sort(probabilities: Array, _: None) -> tuple[Array, None]:
-            groups = jnp.pad(probabilities, ((0, 0), (0, -self.length % _GROUP)))
+            groups = jnp.pad(probabilities, ((0, 0), (0, -self.unknowns % _GROUP)))
             groups = groups.reshape(_CLASSES, -1, _GROUP).sum(2)
             near = add(shift(groups, 0, step) for step in (-1, 0, 1))
-            near = jnp.repeat(near, _GROUP, 1)[:, : self.length] - probabilities
-            shares = jnp.maximum(near, 0) + _WHOLE / self.length * groups.sum(1)[:, None] + 1e-6
+            near = jnp.repeat(near, _GROUP, 1)[:, : self.unknowns] - probabilities
+            shares = jnp.maximum(near, 0) + _WHOLE / self.unknowns * groups.sum(1)[:, None] + 1e-6
             return likelihood * shares / add(likelihood * shares), None
 
         probabilities = lax.scan(sort, likelihood, length=_SORTING_ROUNDS)[0] / (1 + classes)
@@ -108,15 +109,16 @@ class SparseChannelEstimator(ChannelEstimator):
     ) -> TapEstimate:
         """Estimate one frame's taps from known symbols, in noise that has these precisions."""
         circle = FFTGrid.around(len(samples) + self.length, jnp.iscomplexobj(samples))
-        symbols = circle.spectrum(known)
+        symbols = self._spectra(circle, known)
 
         def convolved(taps: Array) -> Array:
-            return circle.signal(symbols * circle.spectrum(taps), len(samples))
+            return circle.signal(add(symbols * self._spectra(circle, taps)), len(samples))
 
         def matched(errors: Array) -> Array:
-            return self._as_taps(circle.signal(symbols.conj() * circle.spectrum(weights * errors)))
+            products = circle.signal(symbols.conj() * circle.spectrum(weights * errors))
+            return self._as_taps(products).ravel()
 
-        energies = circle.spectrum(power(known)).conj() * circle.spectrum(weights)
+        energies = self._spectra(circle, power(known)).conj() * circle.spectrum(weights)
         diagonal = circle.signal(energies, self.length).real.mean() + 1e-20 * weights.sum()
         # A fit hides a part of the noise, which is the share of the samples that it uses up.
         count = 1 / ((weights / weights.sum()) ** 2).sum()
@@ -136,14 +138,18 @@ class SparseChannelEstimator(ChannelEstimator):
     ) -> ChannelFit:
         """Estimate one frame's taps and noise variance. `covariance` is summed over the symbols."""
         circle = FFTGrid.around(len(samples), jnp.iscomplexobj(samples))
-        symbols = circle.spectrum(mean)
-        errors = usable * (samples - circle.signal(symbols * circle.spectrum(taps), len(samples)))
+        symbols = self._spectra(circle, mean)
+        explained = circle.signal(add(symbols * self._spectra(circle, taps)), len(samples))
+        errors = usable * (samples - explained)
         uncertainty = self._toeplitz(covariance.conj())(taps)
         energy = power(errors).sum() + jnp.vdot(taps, uncertainty).real.clip(0)
         noise_var = jnp.maximum(energy / usable.sum(), LEAST_NOISE * level)
-        slope = self._as_taps(circle.signal(symbols.conj() * circle.spectrum(errors))) - uncertainty
-        moments = (circle.signal(power(symbols), self.length) + covariance.conj()) / noise_var
-        solution = self._improved(taps, slope / noise_var, self._toeplitz(moments), moments[0].real)
+        slope = self._as_taps(circle.signal(symbols.conj() * circle.spectrum(errors))).ravel()
+        moments = (
+            circle.signal(gram_of(symbols[None]), self.length) + covariance.conj()
+        ) / noise_var
+        normal, precision = self._toeplitz(moments), diagonal_of(moments[0]).mean()
+        solution = self._improved(taps, (slope - uncertainty) / noise_var, normal, precision)
         noise_var += symbol_energy * solution.variance.sum()
         return ChannelFit(
             solution.taps, noise_var, usable.sum() - solution.freedom, errors, (uncertainty, taps)
@@ -167,11 +173,17 @@ class SparseChannelEstimator(ChannelEstimator):
         step, _ = solve(system, unit * (slope - taps / powers))
         return TapEstimate((taps + unit * step)[None], variance, (variance * precision).sum())
 
-    def _toeplitz(self, column: Inexact[Array, " taps"]) -> Product:
-        """A function that multiplies by the Hermitian Toeplitz matrix with this first column."""
-        circle = FFTGrid.around(2 * self.length, self.is_complex)
-        spectrum = 2 * circle.spectrum(self._as_taps(column)).real - column[0].real
-        return lambda x: circle.signal(spectrum * circle.spectrum(x), self.length)
+    def _toeplitz(self, column: Inexact[Array, "length streams streams"]) -> Product:
+        """The product with the Hermitian block Toeplitz matrix that has this first column."""
+        circle, column = FFTGrid.around(2 * self.length, self.is_complex), self._as_taps(column)
+        spectrum = plus_adjoint(circle.spectrum(column) - column[0, ..., None] / 2)
+        return lambda x: circle.signal(
+            times(spectrum, self._spectra(circle, x)), self.length
+        ).ravel()
 
-    def _as_taps(self, x: Array) -> Inexact[Array, " taps"]:
+    def _spectra(self, circle: FFTGrid, x: Inexact[Array, " n"]) -> Complex[Array, "streams bins"]:
+        """The spectrum of each stream's symbols or taps."""
+        return circle.spectrum(x.reshape(-1, self.streams))
+
+    def _as_taps(self, x: Inexact[Array, "n ..."]) -> Inexact[Array, "length ..."]:
         return x[: self.length] if self.is_complex else x[: self.length].real

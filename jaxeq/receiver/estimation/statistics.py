@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from jaxeq.link.channels.branches import newest_first
 from jaxeq.numerics.arrays import resized, shift
 from jaxeq.numerics.matrices import inverse
 from jaxeq.numerics.tracing import on_cpu
@@ -39,8 +40,9 @@ def normal_equations(
     covariance: Inexact[Array, "symbols #taps #lanes"],
     length: int,
     block: int,
+    streams: int = 1,
 ) -> NormalEquations:
-    """Sum the normal equations for `length` taps over each block of samples.
+    """Sum the normal equations for `length` taps, of all streams, over each block of samples.
 
     `covariance[t, k]` is that of conj(x[t]) and x[t + k]; `weights` is the noise's precision.
     """
@@ -49,15 +51,19 @@ def normal_equations(
     # A CPU takes the blocks in turn. An accelerator takes short pieces of them, side by side.
     piece = block if on_cpu() or (blocks > 1 and block % _PIECE) else _PIECE
     pieces = blocks * -(-block // piece)
+    # Each sample brings a symbol of each stream, which come newest first.
+    arriving = (
+        x.reshape(-1, streams, *x.shape[1:])[:, ::-1] for x in (mean.conj(), products + covariance)
+    )
     inputs = [
         resized(x, pieces * piece).reshape(pieces, piece, *x.shape[1:])
-        for x in (weights, weights * received, mean.conj(), products + covariance)
+        for x in (weights, weights * received, *arriving)
     ]
 
     def add_sample(state: tuple, sample: list[Array]) -> tuple[tuple, None]:
         """Add one sample. The windows hold the symbols that reach it, the newest first."""
         (windows, (gram, output)), (weight, weighted, *newest) = state, sample
-        means, moments = (jnp.concatenate([x[None], w[:-1]]) for x, w in zip(newest, windows))
+        means, moments = (jnp.concatenate([x, w[:-streams]]) for x, w in zip(newest, windows))
         return ((means, moments), (gram + weight * moments, output + weighted * means)), None
 
     def add_piece(windows: tuple, samples: list[Array]) -> tuple[tuple, tuple]:
@@ -66,21 +72,24 @@ def normal_equations(
         return lax.scan(add_sample, (windows, (gram, output)), samples, unroll=not on_cpu())[0]
 
     if on_cpu():
-        silence = tuple(jnp.zeros((length, *x.shape[2:]), x.dtype) for x in inputs[2:])
+        silence = tuple(jnp.zeros((length, *x.shape[3:]), x.dtype) for x in inputs[2:])
         skewed, output = lax.scan(jax.checkpoint(add_piece), silence, inputs)[1]
     else:
         before = tuple(_symbols_before(x, length) for x in inputs[2:])
         sums = jax.vmap(jax.checkpoint(add_piece))(before, inputs)[1]
         skewed, output = (x.reshape(blocks, -1, *x.shape[1:]).sum(1) for x in sums)
-    row, column = np.indices((length, length))  # skewed[i, k] is gram[i, i − k]
+    ages = newest_first(length, streams)
+    row, column = np.meshgrid(ages, ages, indexing="ij")  # skewed[i, k] is gram[i, i − k]
     lower = skewed[:, np.maximum(row, column), abs(row - column)]
-    return NormalEquations(jnp.where((row >= column)[..., None], lower, lower.conj()), output)
+    return NormalEquations(
+        jnp.where((row >= column)[..., None], lower, lower.conj()), output[:, ages]
+    )
 
 
-def _symbols_before(x: Inexact[Array, "pieces piece ..."], count: int) -> Array:
-    """For each piece, so many values from before its start, the newest first."""
-    series = x.reshape(-1, *x.shape[2:])
-    return jnp.stack([shift(series, -age)[:: x.shape[1]] for age in range(1, count + 1)], 1)
+def _symbols_before(x: Inexact[Array, "pieces piece streams ..."], count: int) -> Array:
+    """For each piece, the values of so many symbols from before its start, the newest first."""
+    series, ages = x.reshape(-1, *x.shape[2:]), range(1, count // x.shape[2] + 1)
+    return jnp.concatenate([shift(series, -age)[:: x.shape[1]] for age in ages], 1)
 
 
 def solve_constant(known: NormalEquations, tap_power: Float[Array, " lanes"]) -> TapEstimate:

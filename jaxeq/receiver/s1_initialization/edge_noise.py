@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jaxeq.numerics.arrays import column_sums, summed
+from jaxeq.numerics import stacked
+from jaxeq.numerics.arrays import column_sums
 from jaxeq.numerics.fourier import FFTGrid
 from jaxeq.receiver.messages import power
 from jaxeq.receiver.s1_initialization.known_symbols import DataSignal
@@ -28,19 +29,23 @@ def without_edge_noise(frame: DataSignal, symbol_energy: float, loud_samples: in
     """
     if frame.excess is None or not frame.available.all():
         return frame
-    received, taps = frame.received.swapaxes(0, 1), frame.taps[:, 0].swapaxes(0, 1)
+    received, taps = frame.received.swapaxes(0, 1), frame.constant_taps
     is_complex = jnp.iscomplexobj(received)
     circle = FFTGrid.around(len(received) + _GUARD, is_complex)
-    scale = lax.stop_gradient(lax.rsqrt(power(taps).sum((0, 1)) + 1e-30))
-    transfer, root = circle.spectrum(taps * scale), jnp.sqrt(frame.excess + 1e-12)[:, None]
+    scale = lax.stop_gradient(lax.rsqrt(power(taps).sum((0, 1, 2)) + 1e-30))
+    transfer = circle.spectrum(taps * scale)
+    root = jnp.sqrt(frame.excess + 1e-12)[:, None]
     ridge = (1 + is_complex) * frame.noise_var * scale**2 / symbol_energy
     ridge = jnp.maximum(ridge, _LEAST_NOISE * jnp.finfo(ridge.dtype).eps)
-    weights = 1 / (ridge[:, None] + summed(power(transfer)))
+    gram = stacked.gram_of(transfer)
+    weights = stacked.inverted(ridge[:, None] * stacked.identity_like(gram) + gram)
 
     def unexplained(x: Array) -> Array:
         """K x: what the linear MMSE estimate of the symbols leaves of these samples."""
-        symbols = weights * summed(transfer.conj() * circle.spectrum(x))
-        return x - circle.signal(transfer * symbols, len(x))
+        symbols = stacked.times(
+            weights, stacked.times(stacked.adjoint(transfer), circle.spectrum(x))
+        )
+        return x - circle.signal(stacked.times(transfer, symbols), len(x))
 
     def step(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
         solution, residual, direction = state

@@ -63,7 +63,9 @@ class Observation(eqx.Module):
 
     Known symbols have been subtracted from the samples, and no tap carries them. Coloured noise has
     been whitened, which lengthens the taps. Where square QAM on real taps is split into I and Q,
-    all I lanes come before all Q lanes. Only the attributes below are public.
+    all I lanes come before all Q lanes. Several streams look like one that sends their symbols in
+    turn, through taps that change: only the last sample of each period has any. Only the attributes
+    below are public.
 
     Attributes:
         received: the samples, shaped `(time + L − 1, lanes)` for L taps. With several antennas or
@@ -89,16 +91,16 @@ class Observation(eqx.Module):
     @property
     def received(self) -> Inexact[Array, "samples lanes"]:
         self._check_one_branch()
-        return self.frame.received[0]
+        return self.branches.received[0]
 
     @property
     def taps(self) -> Inexact[Array, "#samples taps lanes"]:
         self._check_one_branch()
-        return self.frame.paths()[0]
+        return self.branches.taps[0]
 
     @property
     def branches(self) -> Branches:
-        return Branches(self.frame.received, self.frame.paths())
+        return Branches(*self.frame.as_one_stream())
 
     def _check_one_branch(self) -> None:
         if (count := len(self.frame.received)) > 1:
@@ -132,7 +134,7 @@ class Observation(eqx.Module):
 
         This is not public.
         """
-        return self.smoother.smooth(prior, self.sets.distances, self.sets.spans)
+        return self.smoother.smooth(prior, self.sets.distances, self.sets.paired)
 
     def folded(self) -> Self:
         """The observation for messages that stay cut into the smoother's windows, if it has any.
@@ -140,7 +142,8 @@ class Observation(eqx.Module):
         This is not public.
         """
         windows = self.smoother.windows_for(*self.shape)
-        if windows == WHOLE or self.tied or self.sets.reach > windows.overlap:
+        is_uniform = self.frame.streams == 1  # or else a window could start with any stream
+        if windows == WHOLE or self.tied or self.sets.reach > windows.overlap or not is_uniform:
             return self
         sets = jax.tree.map(lambda x: jnp.tile(x, windows.number), self.sets)
         smoother = self.smoother.folded(windows)

@@ -17,9 +17,10 @@ from jaxeq.receiver.s3_equalizers.part import EqualizerPart
 def warn_of_missing_tail(smoother: type[Smoother], samples: Samples, symbols: int) -> None:
     """Warn where much of a frame would have to be filled in."""
     missing = samples.channel.samples_of(symbols) - samples.received.shape[1]
-    if smoother.is_stationary and 2 * missing > symbols * samples.channel.sps:
+    periods = symbols // samples.channel.streams
+    if smoother.is_stationary and 2 * missing > periods * samples.channel.sps:
         warn(
-            f"the samples lack {missing} of their tail, on a frame of only {symbols} symbols, and "
+            f"the samples lack {missing} of their tail, on a frame of only {periods} symbols, and "
             "the frequency smoother may then fail at any SNR: keep the tail, or use longer frames"
         )
 
@@ -49,6 +50,8 @@ def prepare(
     rails = constellation.bits_per_symbol // alphabet.bits_per_symbol
     frame = frame.as_rails() if rails == 2 else frame
     band, taps = max(band, equalizer.band), jnp.tile(floating(channel.white_taps()), rails)
-    sets = choose_lag_sets(equalizer.lag_rule(), taps, band, by_pair=smoother.is_stationary)
+    sets = choose_lag_sets(
+        equalizer.lag_rule(), taps, channel.streams, band, by_pair=smoother.is_stationary
+    )
     likelihood = smoother.of(frame, alphabet.is_complex)
     return Observation(frame, likelihood, sets, layout, alphabet, rails, tied and rails == 2)

@@ -88,14 +88,21 @@ def fitted_chain(
 
 
 def stationary_chain(
-    variance: Float[Array, " lanes"], covariance: Inexact[Array, "distances lanes"]
-) -> Inexact[Array, "size lanes"]:
-    """A row of the precision matrix of an endless chain whose symbols all have these moments."""
-    memory = len(covariance)
-    variances = jnp.tile(variance, (2 * memory + 1, 1))
-    is_inside = np.arange(len(variances))[:, None] + np.arange(memory) < 2 * memory
+    variance: Float[Array, "streams lanes"],
+    covariance: Inexact[Array, "distances streams lanes"],
+    stride: int,
+) -> Inexact[Array, "size streams lanes"]:
+    """Each stream's row of the precision matrix of an endless chain that has these moments."""
+    memory, (streams, lanes) = len(covariance), variance.shape
+    places = np.arange(-memory, memory + 1)[:, None]
+    # Each stream gets a short chain of its own, with itself in the middle.
+    members = (np.arange(streams) + places * stride) % streams
+    variances = variance[members].reshape(len(places), -1)
+    band = covariance[:, members].swapaxes(0, 1).reshape(len(places), memory, streams * lanes)
+    is_inside = places + np.arange(memory) < memory
     moments = Gaussian(jnp.zeros_like(variances), variances)
-    return fitted_chain(moments, covariance * is_inside[..., None], 1).gram[memory]
+    rows = fitted_chain(moments, band * is_inside[..., None], 1).gram[memory]
+    return rows.reshape(-1, streams, lanes)
 
 
 def banded_product(

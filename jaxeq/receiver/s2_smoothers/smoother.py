@@ -22,7 +22,7 @@ class Smoother(eqx.Module):
 
     name: ClassVar[str]
     is_stationary: ClassVar[bool]
-    """Whether it gives all symbols the same variances and covariances."""
+    """Whether it gives all symbols of a stream the same variances and covariances."""
 
     @classmethod
     @abc.abstractmethod
@@ -47,11 +47,12 @@ class Smoother(eqx.Module):
         self,
         prior: Gaussian,
         distances: tuple[int, ...] = (),
-        spans: Int[Array, "spans lanes"] | None = None,
+        lags: Int[Array, "members streams lanes"] | None = None,
     ) -> Belief:
         """The belief under independent priors, with its covariances at these distances.
 
-        If it is stationary, they go on with those at `spans`, which differ between the lanes.
+        If it is stationary, they go on with those of each pair of symbols at these `lags` from each
+        symbol, in the order (0, 1), (0, 2), (1, 2), …
         """
 
     @abc.abstractmethod

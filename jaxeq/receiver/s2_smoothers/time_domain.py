@@ -36,16 +36,19 @@ class TimeDomainSmoother(Smoother):
 
     @classmethod
     def check(cls, channel: ChannelResponse) -> None:
-        if channel.span > limits.TIME_DOMAIN_TAPS:
+        if channel.symbol_span > limits.TIME_DOMAIN_TAPS:
             raise InputError(
                 "the time smoother's work grows as the square of the taps, so it takes "
-                f"{limits.TIME_DOMAIN_TAPS} and not {channel.span}: use the frequency smoother"
+                f"{limits.TIME_DOMAIN_TAPS} and not {channel.described_span}: use the frequency "
+                "smoother"
             )
 
     @classmethod
     def of(cls, frame: DataSignal, complex_symbols: bool) -> Self:
         dimensions = 2 if jnp.iscomplexobj(frame.received) else 1
-        matched = matched_filter(frame.received, frame.paths(), dimensions * frame.noise_var)
+        matched = matched_filter(
+            frame.received, frame.paths(), dimensions * frame.noise_var, frame.streams
+        )
         # Real symbols see only the real part of the likelihood.
         return cls(matched if complex_symbols else jax.tree.map(jnp.real, matched))
 
@@ -53,8 +56,9 @@ class TimeDomainSmoother(Smoother):
     def working_values(cls, channel: ChannelResponse, symbols: int, is_uniform: bool) -> int:
         """Count the Cholesky factor's row; and if Q has a row per symbol, that and the taps."""
         has_rows = channel.changes or channel.order > 0 or not is_uniform
-        copies = has_rows * (2 + 3 * channel.branches) * (2 if channel.is_complex else 1)
-        return channel.span * (1 + copies)
+        gram = 2 * channel.symbol_span * (has_rows or channel.streams > 1)
+        taps = 3 * channel.branches * channel.span * has_rows
+        return channel.symbol_span + (gram + taps) * (2 if channel.is_complex else 1)
 
     def windows_for(self, symbols: int, lanes: int) -> Windows:
         return windows_for(symbols, lanes, banded.overlap_of(self.matched.gram.shape[1] - 1))
@@ -70,9 +74,9 @@ class TimeDomainSmoother(Smoother):
         self,
         prior: Gaussian,
         distances: tuple[int, ...] = (),
-        spans: Int[Array, "spans lanes"] | None = None,
+        lags: Int[Array, "members streams lanes"] | None = None,
     ) -> Belief:
-        assert spans is None
+        assert lags is None
         return banded.smooth(self.matched, prior, distances, self.windows)
 
     def smooth_chain(self, prior: ChainPrior, distances: tuple[int, ...]) -> tuple[Belief, Matched]:

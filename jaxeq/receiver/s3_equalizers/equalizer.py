@@ -70,7 +70,7 @@ class Equalizer(eqx.Module):
 
         Args:
             points: the number of constellation points in a lane.
-            taps: the length of the channel, in symbols.
+            taps: the length of the channel in symbols, times the number of streams.
         """
 
     def working_values(self, points: int, taps: int) -> int:
@@ -78,7 +78,7 @@ class Equalizer(eqx.Module):
 
         Args:
             points: the number of constellation points in a lane.
-            taps: the length of the channel, in symbols.
+            taps: the length of the channel in symbols, times the number of streams.
 
         Returns:
             About how many numbers `message` holds at once for each symbol.

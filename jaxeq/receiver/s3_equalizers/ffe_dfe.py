@@ -1,7 +1,9 @@
 """The classical baselines: MMSE filters of finite length, with or without decision feedback.
 
 The forward filter sees a window of samples, and with it the symbols x[n], x[n − 1], … Entry j of
-each vector here belongs to x[n − j], and the one that is decided is j = delay.
+each vector here belongs to x[n − j], and the one that is decided is j = delay. Several streams
+share a window and a delay in periods, and each has its own filters. Their feedback includes the
+streams before them in the same period.
 """
 
 from typing import ClassVar, NamedTuple, Self
@@ -15,10 +17,11 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from jaxeq import limits
 from jaxeq.checks import InputError
-from jaxeq.link.channels.propagation import convolve
+from jaxeq.link.channels.branches import newest_first
+from jaxeq.link.channels.propagation import convolve_streams
 from jaxeq.link.channels.response import ChannelResponse
 from jaxeq.link.constellation import Constellation, points_of
-from jaxeq.numerics.arrays import floating
+from jaxeq.numerics.arrays import floating, periodic
 from jaxeq.numerics.matrices import inverse
 from jaxeq.receiver.messages import Belief, Gaussian, Potential, evaluate_at_points, power
 from jaxeq.receiver.s1_initialization.observation import Observation
@@ -30,17 +33,17 @@ _LEAST_NOISE = 1000  # units in the last place of the signal's power, that a des
 class FilterDesign(NamedTuple):
     """The filters of an FFE or a DFE, whose output is the symbol, without bias, plus an error."""
 
-    forward: Inexact[Array, "branches forward"]
-    feedback: Inexact[Array, " feedback"]
+    forward: Inexact[Array, "streams branches forward"]
+    feedback: Inexact[Array, "streams feedback"]
     delay: Int[Array, ""]
-    variance: Float[Array, ""]
+    variance: Float[Array, " streams"]
     """The error's variance in one real dimension, if the decisions that are fed back are right."""
 
 
 class MMSEFilters(EqualizerPart):
     """An FFE, or with `feedback` a DFE that is fed its own decisions. Neither reads any prior.
 
-    Lengths count symbols, and None lets the channel's length decide.
+    Lengths count symbol periods, and None lets the channel's length decide.
     """
 
     forward: int | None = eqx.field(static=True, default=None)
@@ -50,9 +53,13 @@ class MMSEFilters(EqualizerPart):
     reads_smoother: ClassVar = False
     needs_constant_taps: ClassVar = True
 
-    def lengths(self, taps: int) -> tuple[int, int]:
+    def lengths(self, taps: int, streams: int = 1) -> tuple[int, int]:
+        """The periods of the forward filter, and the symbols that are fed back."""
         usual = max(31, 4 * taps - 1) if self.feedback == 0 else max(16, 2 * taps)
-        return self.forward or usual, taps - 1 if self.feedback is None else self.feedback
+        forward = self.forward or (1 if taps == 1 < streams else usual)
+        if self.feedback == 0:
+            return forward, 0
+        return forward, (taps if self.feedback is None else self.feedback + 1) * streams - 1
 
     def check(self, points: int, taps: int) -> None:
         if taps > limits.TIME_DOMAIN_TAPS:
@@ -68,6 +75,13 @@ class MMSEFilters(EqualizerPart):
                 "ffe and dfe have fixed filters, which cannot follow taps that change within a "
                 "frame: one iteration of bp-ga is the linear MMSE equalizer that does"
             )
+        forward, feedback = self.lengths(channel.span, channel.streams)
+        if forward * channel.streams > limits.FILTER_UNKNOWNS or feedback > limits.FEEDBACK_SYMBOLS:
+            raise InputError(
+                f"over {channel.streams} streams, these filters span {forward * channel.streams} "
+                f"symbols and feed {feedback} back, over the limits of {limits.FILTER_UNKNOWNS} "
+                f"and {limits.FEEDBACK_SYMBOLS}: give shorter ones, as in ffe:8 or dfe:8:1"
+            )
         return fitted
 
     def message(
@@ -77,27 +91,32 @@ class MMSEFilters(EqualizerPart):
         mean, points = floating(points_of(alphabet).mean()), observed.points
         variance = float(points_of(alphabet).var()) / (1 + alphabet.is_complex)
         gain = jnp.ones(frame.symbols) if frame.gain is None else frame.gain
-        lengths = self.lengths(frame.length)
+        streams = frame.streams
+        lengths = self.lengths(frame.length, streams)
 
         def lane(received: Array, taps: Array, noise_var: Array) -> tuple[Array, Array, Array]:
-            design = mmse_design(taps, noise_var, variance, *lengths, alphabet.is_complex)
-            centred = jax.vmap(convolve, (None, 0, 0))(-mean * gain, taps, received)
-            filtered = jax.vmap(jnp.convolve)(centred, design.forward).sum(0)
-            output = lax.dynamic_slice_in_dim(filtered, design.delay, frame.symbols)
+            design = mmse_design(taps, noise_var, variance, *lengths, alphabet.is_complex, streams)
+            centred = jax.vmap(lambda h, r: convolve_streams(-mean * gain, h, r, streams))(
+                taps, received
+            )
+            filtered = jax.vmap(lambda x: jax.vmap(jnp.convolve)(centred, x).sum(0), 0, 1)(
+                design.forward
+            )
+            output = lax.dynamic_slice_in_dim(filtered, design.delay, frame.periods).ravel()
             output = output if alphabet.is_complex else output.real
-            silence = jnp.zeros_like(design.feedback, output.dtype)
+            silence = jnp.zeros_like(design.feedback[0], output.dtype)
             output, _ = decision_feedback(output, design.feedback, silence, points - mean, gain)
             return output * gain.conj() + mean, design.variance, design.delay
 
         output, error, delay = jax.vmap(lane, -1, -1)(
             frame.received, frame.taps[:, 0], frame.noise_var
         )
-        precision = jnp.broadcast_to(1 / error, output.shape)
+        precision = jnp.broadcast_to(periodic(1 / error, len(output)), output.shape)
         found = Potential(output * precision, precision)
         if not frame.available.all():
             # A fixed filter would take the missing samples for silence. The symbols that need
             # them get the linear MMSE estimate from the samples that there are.
-            last = jnp.arange(frame.symbols)[:, None] + delay
+            last = np.arange(frame.symbols)[:, None] // streams + delay
             is_cut = (last >= frame.available_until) & (
                 frame.available_until < len(frame.available)
             )
@@ -115,6 +134,7 @@ def mmse_design(
     forward: int,
     feedback: int,
     complex_symbols: bool,
+    streams: int = 1,
 ) -> FilterDesign:
     """The filters of least mean square error, at the best delay.
 
@@ -123,7 +143,8 @@ def mmse_design(
     P = (HᴴH + noise_var / variance)⁻¹. Knowing the earlier symbols leaves the error 1 / B[0, 0],
     where B is the inverse of P's block over them and the decided one.
     """
-    size = forward + taps.shape[1] - 1
+    size = (forward - 1) * streams + taps.shape[1]
+    taps = taps[:, newest_first(taps.shape[1], streams)]
     scale = lax.stop_gradient(jnp.sqrt(power(taps).sum()))
     scale = jnp.where(scale > 0, scale, 1)
     taps, noise_var = taps / scale, noise_var / scale / scale
@@ -132,9 +153,9 @@ def mmse_design(
         """The real part, if the symbols are real: they are then estimated from both I and Q."""
         return x if complex_symbols else x.real
 
-    one_sample = jnp.pad(observable(taps.conj().T @ taps), (0, forward - 1))
+    one_sample = jnp.pad(observable(taps.conj().T @ taps), (0, size - taps.shape[1]))
     gram = lax.scan(
-        lambda so_far, _: (one_sample + jnp.roll(so_far, (1, 1), (0, 1)), None),
+        lambda so_far, _: (one_sample + jnp.roll(so_far, (streams, streams), (0, 1)), None),
         one_sample,
         length=forward - 1,
     )[0]
@@ -146,25 +167,33 @@ def mmse_design(
     blocks = np.arange(size)[:, None] + np.arange(feedback + 1)
     longer = jax.scipy.linalg.block_diag(covariance, jnp.eye(feedback, dtype=covariance.dtype))
     inverses = jax.vmap(inverse)(longer[blocks[:, :, None], blocks[:, None]])
-    delay = jnp.argmax(inverses[:, 0, 0].real)
-    block = jnp.asarray(blocks)[delay]
-    weights = longer[:size, block] @ inverses[delay, :, 0]
-    filters = jax.vmap(lambda row: jnp.correlate(weights, row.conj()).conj())(taps)
+    delay = jnp.argmax(jnp.log(inverses[:, 0, 0].real).reshape(-1, streams).sum(1))
 
-    # The rest follows from the filters as they came out, so that rounding cannot mislead the LLRs.
-    response = observable(jax.vmap(jnp.convolve)(filters, taps).sum(0))
-    response = jnp.pad(response, (0, feedback))
-    has_signal = power(response[delay]) > 0
-    bias = jnp.where(has_signal, response[delay], 1)
-    filters, response = filters / bias, response / bias
-    error = variance * power(response.at[block].set(0)).sum() + noise_var * power(filters).sum()
-    error = jnp.where(has_signal, jnp.maximum(error, 32 * eps * variance), variance / eps)
-    return FilterDesign(filters / scale, response[block[1:]], delay, error)
+    def of_symbol(place: Array) -> tuple[Array, Array, Array]:
+        block = jnp.asarray(blocks)[place]
+        weights = longer[:size, block] @ inverses[place, :, 0]
+        filters = jax.vmap(lambda row: jnp.correlate(weights, row.conj()).conj())(taps)[
+            :, ::streams
+        ]
+
+        # The rest follows from the filters as they came out, so rounding cannot mislead the LLRs.
+        spaced = lax.pad(filters, jnp.zeros((), filters.dtype), [(0, 0, 0), (0, 0, streams - 1)])
+        response = observable(jax.vmap(jnp.convolve)(spaced, taps).sum(0))
+        response = jnp.pad(response, (0, feedback))
+        has_signal = power(response[place]) > 0
+        bias = jnp.where(has_signal, response[place], 1)
+        filters, response = filters / bias, response / bias
+        error = variance * power(response.at[block].set(0)).sum() + noise_var * power(filters).sum()
+        error = jnp.where(has_signal, jnp.maximum(error, 32 * eps * variance), variance / eps)
+        return filters / scale, response[block[1:]], error
+
+    filters, fed_back, errors = jax.vmap(of_symbol)(delay * streams + np.arange(streams)[::-1])
+    return FilterDesign(filters, fed_back, delay, errors)
 
 
 def decision_feedback(
     output: Inexact[Array, " time"],
-    feedback: Inexact[Array, " feedback"],
+    feedback: Inexact[Array, "streams feedback"],
     past: Inexact[Array, " feedback"],
     points: Inexact[Array, " points"],
     gain: Inexact[Array, " time"],
@@ -174,13 +203,14 @@ def decision_feedback(
     `past` has the decisions before the first, newest first. `gain` multiplies the points. Returns
     what the slicer sees, and the `past` for the outputs that follow.
     """
-    if not len(feedback):
+    if not len(past):
         return output, past
 
-    def decide(past: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        cleaned, candidates = now[0] - (feedback * past).sum(), now[1] * points
+    def decide(past: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        weights = feedback[now[2] if len(feedback) > 1 else 0]
+        cleaned, candidates = now[0] - (weights * past).sum(), now[1] * points
         decision = candidates[jnp.argmin(power(cleaned - candidates))]
         return jnp.concatenate([decision[None], past[:-1]]), cleaned
 
-    past, cleaned = lax.scan(decide, past, (output, gain))
+    past, cleaned = lax.scan(decide, past, (output, gain, jnp.arange(len(output)) % len(feedback)))
     return cleaned, past

@@ -73,7 +73,7 @@ class EqualizerPart(Equalizer):
 
     def fitted(self, alphabet: Constellation, channel: ChannelResponse) -> Self:
         """A copy that is ready for this channel. One that it cannot equalize is refused."""
-        self.check(len(alphabet.points), channel.span)
+        self.check(len(alphabet.points), channel.symbol_span)
         return self
 
     def updated_from(self, equalizer: Equalizer) -> "EqualizerPart":

@@ -70,7 +70,12 @@ class PGAEqualizer(DiscreteEqualizer):
 
     def fitted(self, alphabet: Constellation, channel: ChannelResponse) -> Self:
         rule = resolve_lag_rule(
-            self.rule, alphabet, channel.span, channel.constant_taps, splits=True
+            self.rule,
+            alphabet,
+            channel.span,
+            channel.constant_taps,
+            streams=channel.streams,
+            splits=True,
         )
         # With few points, the rounded maximum would save little.
         exact_sums = self.exact_sums or len(alphabet.points) <= 4 or rule.size == 1
@@ -101,7 +106,9 @@ def pga(
     """
     points, length, lanes = log_prior.shape
     if max(sets.sizes) > 1:
-        frame = padded_frame(belief, log_prior, sets, _block(points, length, lanes), windows)
+        frame = padded_frame(
+            belief, log_prior, sets, _block(points, length // sets.period, lanes), windows
+        )
 
     def message(size: int) -> Array:
         if size == 1:
@@ -120,7 +127,8 @@ def pga(
 
     def weighted(size: int, weight: Array) -> Array:
         def share() -> Array:
-            return copies(copies(weight, length), points) * message(size)
+            by_time = copies(weight, length // len(weight)).reshape(length, lanes)
+            return copies(by_time, points) * message(size)
 
         if sets.is_relaxed:
             return share()
@@ -146,20 +154,33 @@ def _message(
     """
     points, _, lanes = frame.symbols.log_prior.shape
     total = functools.partial(_sum_hypotheses, alphabet=alphabet, exact=exact)
+    periods = length // sets.period
+    block = _block(points ** (size - 1), periods, lanes)
     if not on_cpu():
-        members, row = read_members(frame, sets, size, jnp.array(0), length), (length, lanes)
+        members, row = read_members(frame, sets, size, jnp.array(0), periods), (periods, lanes)
         if calls_in_a_kernel(total, *members, row=row):
-            return in_rows(total, *members, row=row)
-    block = _block(points ** (size - 1), length, lanes)
+            total, block = functools.partial(in_rows, total, row=row), periods
+            if sets.period == 1:
+                return total(*members)
 
-    def add_block(message: Array, start: Array) -> tuple[Array, None]:
+    def add_block(message: Array, place: tuple[Array, ...]) -> tuple[Array, None]:
+        start, row, column = place
         new = total(*read_members(frame, sets, size, start, block))
-        valid = {"allow_negative_indices": False}
-        return lax.dynamic_update_slice_in_dim(message, new, start, 1, **valid), None
+        corner = jnp.zeros_like(row), row, column
+        return lax.dynamic_update_slice(message, new, corner, allow_negative_indices=False), None
 
-    starts = jnp.minimum(jnp.arange(0, length, block), length - block)  # the last may overlap
-    blank = jnp.zeros_like(frame.symbols.log_prior, shape=(points, length, lanes))
-    return lax.scan(add_block, blank, starts)[0]
+    rows = np.minimum(np.arange(0, periods, block), periods - block)  # the last may overlap
+    blank = jnp.zeros_like(frame.symbols.log_prior, shape=(points, periods, sets.period * lanes))
+    message, _ = lax.scan(add_block, blank, _places(rows, sets.period, lanes))
+    return message.reshape(points, length, lanes)
+
+
+def _places(rows: np.ndarray, period: int, lanes: int) -> tuple[Array, ...]:
+    """The first time of each block; and its corner in an array that has a period in each row."""
+    row, stream = (
+        jnp.asarray(x.ravel(), jnp.int32) for x in np.meshgrid(rows, range(period), indexing="ij")
+    )
+    return row * period + stream, row, stream * lanes
 
 
 def _transposed(
@@ -176,15 +197,20 @@ def _transposed(
     The frame's cotangent. JAX's own would give every block one that is as long as the frame.
     """
     points, _, lanes = cotangent.shape
-    block = _block(points**size, length, lanes)
-    cotangent = jnp.pad(cotangent, ((0, 0), (0, -length % block), (0, 0)))
+    periods = length // sets.period
+    block = _block(points**size, periods, lanes)
+    cotangent = cotangent.reshape(points, periods, -1)
+    cotangent = jnp.pad(cotangent, ((0, 0), (0, -periods % block), (0, 0)))
 
-    def of_block(total: PaddedFrame, start: Array) -> tuple[PaddedFrame, None]:
-        given = lax.dynamic_slice_in_dim(cotangent, start, block, 1, allow_negative_indices=False)
+    def of_block(total: PaddedFrame, place: tuple[Array, ...]) -> tuple[PaddedFrame, None]:
+        start, row, column = place
+        corner, shape = (jnp.zeros_like(row), row, column), (points, block, lanes)
+        given = lax.dynamic_slice(cotangent, corner, shape, allow_negative_indices=False)
         members = read_members(frame, sets, size, start, block)
         return add_members(total, sets, start, *pull_back(*members, given, alphabet, exact)), None
 
-    return lax.scan(of_block, jax.tree.map(jnp.zeros_like, frame), jnp.arange(0, length, block))[0]
+    places = _places(np.arange(0, periods, block), sets.period, lanes)
+    return lax.scan(of_block, jax.tree.map(jnp.zeros_like, frame), places)[0]
 
 
 def _sum_hypotheses(

@@ -58,12 +58,12 @@ class ShortenedEqualizer(DiscreteEqualizer):
         return super().working_values(points, taps) + 2 * points ** (size - 1) + 6 * size
 
     def fitted(self, alphabet: Constellation, channel: ChannelResponse) -> Self:
-        length, taps = channel.span, channel.constant_taps
+        length, taps = channel.symbol_span, channel.constant_taps
         rule = LagRule(size=self.size and min(self.size, length))
         size = min(resolve_lag_rule(rule, alphabet, length).size or 1, length)
         stride, is_whole = 1, size == length
         if taps is not None:
-            stride, is_whole = best_stride(taps, size)
+            stride, is_whole = best_stride(taps, channel.streams, size)
         if self.stride and self.stride != stride:  # the user's lags say otherwise
             stride, is_whole = self.stride, False
         size = min(size, (length - 1) // stride + 1)

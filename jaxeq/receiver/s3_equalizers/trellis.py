@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxeq import limits
 from jaxeq.checks import InputError
+from jaxeq.link.channels.response import ChannelResponse
 from jaxeq.link.constellation import Constellation, mean_energy, points_of
 from jaxeq.numerics.arrays import components, dot, floating, largest, materialized, shift, summed
 from jaxeq.numerics.elementary import exp
@@ -51,12 +52,24 @@ class NoEqualizer(MAPEqualizer):
 
     needs_flat_channel: ClassVar = True
 
-    def check(self, points: int, taps: int) -> None:
-        if taps > 1:
+    def message(
+        self, observed: Observation, prior: Gaussian, log_prior: Message, belief: Belief
+    ) -> Message:
+        if observed.frame.streams == 1:
+            return super().message(observed, prior, log_prior, belief)
+        # This is exact for streams that do not interfere, and needs no trellis across them.
+        return evaluate_at_points(belief.extrinsic, observed.alphabet)
+
+    def fitted(self, alphabet: Constellation, channel: ChannelResponse) -> Self:
+        if channel.span > 1:
             raise InputError(
                 "awgn is the receiver for a channel with no ISI: give one tap and white noise, or "
                 "use map"
             )
+        return self
+
+    def working_values(self, points: int, taps: int) -> int:
+        return super().working_values(points, 1)
 
 
 def trellis_fits(points: int, taps: int) -> bool:
@@ -70,7 +83,8 @@ def check_trellis(points: int, taps: int) -> None:
         raise InputError(
             f"map needs {points}^{taps - 1} trellis states with {points} branches each, over the "
             f"limit of {limits.MAP_STATES} states and {limits.MAP_BRANCHES} branches: at most "
-            f"{longest} taps fit this constellation, or use shortened or a PGA receiver"
+            f"{longest} taps fit this constellation, counting those of all streams; or use "
+            "shortened or a PGA receiver"
         )
 
 

@@ -150,8 +150,8 @@ class ChainEP(Conversion[ChainPrior]):
 def _far_from_missing_samples(frame: DataSignal) -> Bool[np.ndarray, " time"]:
     """Which symbols are far from any missing sample; or all of them, if most are near one."""
     reach = frame.length - 1
-    missing = np.convolve(~frame.available, np.ones(3 * reach + 1))[2 * reach :][: frame.symbols]
-    return (missing == 0) | (np.mean(missing == 0) < 0.5)
+    missing = np.convolve(~frame.available, np.ones(3 * reach + 1))[2 * reach :][: frame.periods]
+    return np.repeat((missing == 0) | (np.mean(missing == 0) < 0.5), frame.streams)
 
 
 def _safe_share(smoother: Smoother, prior: ChainPrior, change: Array) -> Float[Array, " lanes"]:

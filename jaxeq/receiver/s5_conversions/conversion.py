@@ -209,7 +209,7 @@ class PublishedKSEP(KSEP):
     restarts_decoder: ClassVar = True
 
     def check(self, smoother: str | None, channel: ChannelResponse) -> None:
-        if smoother == "frequency" or channel.span > limits.TIME_DOMAIN_TAPS:
+        if smoother == "frequency" or channel.symbol_span > limits.TIME_DOMAIN_TAPS:
             raise InputError(
                 "ksep is EP on the time smoother, as it was published, which takes "
                 f"{limits.TIME_DOMAIN_TAPS} taps: on the frequency smoother, use bp-ep with "

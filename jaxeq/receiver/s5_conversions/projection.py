@@ -9,11 +9,12 @@ from jaxeq.link.codes.code import TRUSTED_LLR
 from jaxeq.link.constellation import Constellation, mean_energy, points_of
 from jaxeq.numerics.arrays import (
     add,
-    column_sums,
     copies,
     floating,
     largest,
     materialized,
+    periodic,
+    periodic_sums,
     summed,
     unstacked,
 )
@@ -92,7 +93,7 @@ def expectation_propagation(
     previous: Gaussian,
     alphabet: Constellation,
     rule: str,
-    pooled: bool = False,
+    pooled_streams: int = 0,
 ) -> Gaussian:
     """Divide the cavity out of a belief's Gaussian projection: the paper's equation (5).
 
@@ -100,12 +101,14 @@ def expectation_propagation(
     mean, "refined" does so with a part of the magnitude, "abs" takes the magnitude and keeps the
     shift, and "keep" keeps the previous message.
 
-    If `pooled`, it matches one variance for the frame, to which each symbol counts as much as its
-    cavity is precise. The messages' variances still show which symbols are uncertain.
+    With `pooled_streams`, it matches one variance for each of so many streams, to which each symbol
+    counts as much as its cavity is precise. The messages' variances still show which symbols are
+    uncertain.
     """
     matched = belief.variance
-    if pooled:
-        matched = column_sums(matched * cavity.precision) / column_sums(cavity.precision)
+    if pooled_streams:
+        total, weight = (periodic_sums(x * cavity.precision, pooled_streams) for x in (matched, 1))
+        matched = periodic(total / weight, len(matched))
     signed = 1 / matched - cavity.precision
     magnitude = jnp.maximum(signed, -signed * (_SHRINK if rule == "refined" else 1))
     precision = jnp.maximum(magnitude, _MIN_PRECISION / mean_energy(alphabet))
@@ -114,7 +117,7 @@ def expectation_propagation(
     message = Gaussian(
         (belief.mean * (kept + cavity.precision) - cavity.shift) * variance, variance
     )
-    if pooled:
+    if pooled_streams:
         message = message._replace(variance=variance * belief.variance / matched)
     if rule == "keep":
         return jax.tree.map(lambda new, old: jnp.where(signed > 0, new, old), message, previous)

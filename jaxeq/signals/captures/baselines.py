@@ -60,7 +60,7 @@ class Baseline(NamedTuple):
 @compiled
 def _decision_feedback(*arrays: np.ndarray) -> tuple[jax.Array, jax.Array]:
     output, feedback, past, points = map(floating, arrays)
-    return decision_feedback(output, feedback, past, points, floating(np.ones(len(output))))
+    return decision_feedback(output, feedback[None], past, points, floating(np.ones(len(output))))
 
 
 def train_baseline(trained: TrainedModel, has_feedback: bool) -> Baseline:

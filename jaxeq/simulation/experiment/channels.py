@@ -23,17 +23,25 @@ from jaxeq.files.notation import (
     with_features,
 )
 from jaxeq.files.values import AUTO
-from jaxeq.link.channels.channel import Channel, check_plain, single_channel
+from jaxeq.link.channels.channel import Channel, check_plain, features_of_channel, single_channel
 from jaxeq.link.channels.fading import Fading, Jakes, Rayleigh, Watterson
 from jaxeq.link.channels.measured import MeasuredChannels
 from jaxeq.link.channels.pulse_shapes import faster_than_nyquist
-from jaxeq.link.channels.taps import PRESETS, single_taps, unit_energy
+from jaxeq.link.channels.taps import PRESETS, single_taps, stream_taps, unit_energy
 from jaxeq.link.channels.user_fading import is_users_model
 from jaxeq.simulation.experiment.fingerprints import subclass_fingerprint
 from jaxeq.simulation.experiment.settings import Experiment
 
 _LISTED_TAPS = 64  # more make no label
 _FIRST_LOOK_SECONDS = 60
+_SHARED = (
+    "sps",
+    "noise_correlation",
+    "receive_correlation",
+    "transmit_correlation",
+    "baud",
+    "ports",
+)
 _FADING = {"rayleigh": Rayleigh, "jakes": Jakes, "watterson": Watterson}
 
 
@@ -43,7 +51,7 @@ class NamedChannel(NamedTuple):
     """A text that gives this channel again without any file, unless it starts with NO_NOTATION."""
     model: Channel
     energy: float = 1.0
-    """The energy of the taps as they were given, before any scaling."""
+    """The energy of the taps as they were given, before any scaling; a mean over any streams."""
     origin: str = ""
     """How the taps were made, where the label does not say it all."""
     capture: CapturedLink | None = None
@@ -65,11 +73,12 @@ def channels_of(e: Experiment) -> list[NamedChannel]:
         warn("ports are for Touchstone files, and no channel is one: they have no effect")
     elif e.baud and not any(map(is_pulse_file, files)):
         warn("baud is for Touchstone files and responses in time, and has no effect on taps")
-    shared = {key: getattr(e, key) for key in ("sps", "noise_correlation", "baud", "ports")}
+    shared = {key: getattr(e, key) for key in _SHARED}
     channels = (
-        make_channel(spec, e.normalize, antennas=antennas, **shared)
+        make_channel(spec, e.normalize, antennas=antennas, streams=streams, **shared)
         for spec in e.channels
         for antennas in e.antennas or [None]
+        for streams in e.streams or [None]
     )
     distinct = list({(*channel[:2], channel.fingerprint): channel for channel in channels}.values())
     labels = [channel.label for channel in distinct]
@@ -113,20 +122,28 @@ def make_channel(
     features = _agreed(_stated(spec), {key: x for key, x in given.items() if x is not None})
     if isinstance(spec, str) and spec.startswith("ftn:"):
         features.setdefault("sps", 2)
-    if features.get("antennas") == 1:
-        del features["antennas"]
+    for key in ("antennas", "streams"):
+        if features.get(key) == 1:
+            del features[key]
     taps, label, origin = _found(spec, features, baud, ports)
     if isinstance(taps, Fading):
         return _fading_channel(taps, label, features, normalize)
-    taps = _for_antennas(taps, label, features)
+    streams = int(features.get("streams", 1))
+    if streams == 1:
+        taps = _for_antennas(taps, label, features)
+    else:
+        with errors_about(label or "a channel"):
+            given_taps = np.asarray(checked_array("taps", taps))
+            taps = stream_taps(np.atleast_1d(given_taps), int(features.get("antennas", 1)), streams)
+            taps = single_taps(taps, int(features.get("sps", 1)), True, streams)
     model = single_channel(Channel(taps, **features))
     features = _stated(model)
     listed = numbers_as_text(taps)
     if label is None and taps.size > _LISTED_TAPS:
         label = f"{len(taps)} taps {hashlib.sha256(listed.encode()).hexdigest()[:6]}"
     with np.errstate(over="ignore"):
-        energy = float(np.sum(np.abs(taps) ** 2))
-    model = Channel(unit_energy(taps), **features) if normalize else model
+        energy = float(np.sum(np.abs(taps) ** 2)) / streams
+    model = Channel(unit_energy(taps) * streams**0.5, **features) if normalize else model
     usual_sps = 2 if label and label.startswith("ftn:") else 1
     label = (label or listed) + _suffix(features, usual_sps)
     return NamedChannel(label, with_features(listed, features), model, energy, origin)
@@ -140,10 +157,11 @@ def _fading_channel(
         responses = fading.responses
         digest = hashlib.sha256(f"{responses.shape}".encode() + responses.tobytes()).hexdigest()
         label, text = label or f"{len(responses)} responses {digest[:6]}", NO_NOTATION + digest[:16]
+        count = len(responses) * (responses.shape[3] if responses.ndim == 4 else 1)
         with np.errstate(over="ignore"):
-            energy = float(np.sum(abs(responses) ** 2) / len(responses))
+            energy = float(np.sum(abs(responses) ** 2) / count)
         if normalize:
-            fading = MeasuredChannels(unit_energy(responses) * len(responses) ** 0.5)
+            fading = MeasuredChannels(unit_energy(responses) * count**0.5)
     else:
         label = _spelling(fading)
         text = label if type(fading) in _FADING.values() else NO_NOTATION + label
@@ -157,9 +175,7 @@ def _fading_channel(
 
 def _stated(spec: object) -> dict[str, Any]:
     if isinstance(spec, Channel):
-        features = {"antennas": spec.antennas, "sps": spec.sps if spec.sps > 1 else None}
-        features |= {"noise_correlation": spec.noise_correlation}  # type: ignore[dict-item]
-        return {key: x for key, x in features.items() if x is not None}
+        return features_of_channel(spec)
     return features_of(spec) if isinstance(spec, str) else {}
 
 
@@ -181,7 +197,8 @@ def _found(spec: object, features: dict[str, Any], baud: float | None, ports: ob
             return _Found(taps, f"{Path(spec).name} at {baud / 1e9:g} GBd", origin)
         if is_touchstone(spec):
             raise InputError(f"{spec} is a Touchstone file: give baud, as in --baud 26.5625e9")
-        return _Found(read_taps(spec, antennas=features.get("antennas")), Path(spec).name)
+        counts = {key: features.get(key) for key in ("antennas", "streams")}
+        return _Found(read_taps(spec, **counts), Path(spec).name)
     if not isinstance(spec, str):
         if isinstance(spec, type) and issubclass(spec, Fading):
             raise InputError(f"give an instance of your fading model, as in {spec.__name__}()")
@@ -211,6 +228,11 @@ def _found(spec: object, features: dict[str, Any], baud: float | None, ports: ob
 def _for_antennas(given: object, label: str | None, features: dict[str, Any]) -> np.ndarray:
     """Taps with a column for each antenna, or with no such axis for one."""
     taps, antennas = checked_array("taps", given), int(features.get("antennas", 1))
+    if taps.ndim == 3:
+        raise InputError(
+            f"taps of shape {taps.shape} have three axes: if they are (L, antennas, streams), give "
+            f"jaxeq.Channel(taps, streams={taps.shape[2]})"
+        )
     columns = taps.shape[1] if taps.ndim == 2 else 1
     if columns != antennas:
         fix = "give a column of taps for each, or a fading model such as rayleigh:4"
@@ -227,10 +249,15 @@ def _for_antennas(given: object, label: str | None, features: dict[str, Any]) ->
 
 
 def _suffix(features: dict[str, Any], usual_sps: int = 1) -> str:
-    """The words for a channel's antennas, oversampling and noise colour, to end its label with."""
+    """The words for what a channel has beyond its taps, to end its label with."""
     words = ""
-    if "antennas" in features:
-        words += f", {features['antennas']} antennas"
+    if "streams" in features:
+        words += f", {features['streams']} streams"
+    if antennas := features.get("antennas"):
+        words += f", {antennas} antenna{'s' * (antennas > 1)}"
+    for end in ("receive", "transmit"):
+        if (correlation := features.get(f"{end}_correlation")) is not None:
+            words += f", {end} correlation" + ("" if np.ndim(correlation) else f" {correlation:g}")
     if (sps := features.get("sps", 1)) != usual_sps:
         words += f", sps={sps}"
     if "noise_correlation" in features:

@@ -102,7 +102,10 @@ def build_curves(
         own = kind if isinstance(kind, Receiver) else None
         try:
             for order in orders:
-                link, name = link_of_curve(e, code, modulation, order, own or first, bool(own))
+                streams = channel.model.streams or 1
+                link, name = link_of_curve(
+                    e, code, modulation, streams, order, own or first, bool(own)
+                )
                 place = {"channel": channel.label, "modulation": label, "interleaver": name}
                 smoothers = (None,) if is_reference(kind) else e.smoother or (None,)
                 variants = _variants(given, params, kind, link)
@@ -164,6 +167,11 @@ def _variant_of(receiver: Receiver, e: Experiment, link: Link) -> _Variant:
     if receiver.link.constellation != link.constellation:
         raise InputError(
             "this Receiver was made for another modulation: sweep that, or make it on this one"
+        )
+    if receiver.link.streams != link.streams:
+        raise InputError(
+            f"this Receiver was made for streams={receiver.link.streams}: sweep that, or make its "
+            f"Link with streams={link.streams}"
         )
     check_simulable(receiver)
     check_describable(receiver)

@@ -18,8 +18,10 @@ import jax
 import numpy as np
 
 from jaxeq.checks import InputError
+from jaxeq.link.channels.channel import Channel
 from jaxeq.link.channels.fading import Rayleigh
 from jaxeq.link.codes.code import Code
+from jaxeq.link.layout import Layout
 from jaxeq.link.link import Link
 from jaxeq.receiver.s3_equalizers.equalizer import Equalizer
 
@@ -157,6 +159,11 @@ def _as_first_released(instance: object) -> dict[str, object]:
         del fields["has_own_interleaver"]
     if isinstance(instance, Rayleigh) and not instance.unit:
         fields.pop("unit", None)
+    if isinstance(instance, Layout) and instance.streams == 1:
+        del fields["streams"]
+    if isinstance(instance, Channel):
+        added = "streams", "receive_correlation", "transmit_correlation"
+        return {key: x for key, x in fields.items() if key not in added or x is not None}
     return fields
 
 

@@ -33,12 +33,12 @@ from jaxeq.simulation.experiment.links import (
 from jaxeq.simulation.experiment.object_settings import link_settings
 from jaxeq.simulation.experiment.params import read_params
 from jaxeq.simulation.experiment.settings import SETTINGS, Experiment, receivers_in, with_defaults
-from jaxeq.simulation.results.labels import digest
+from jaxeq.simulation.results.labels import Labels, digest
 from jaxeq.simulation.results.stop_rule import StopRule
 
 # The settings of which a list makes a grid, beside the receivers and the levels.
 _AXES = (
-    *("channels", "modulation", "antennas", "interleaver"),
+    *("channels", "modulation", "antennas", "streams", "interleaver"),
     *(key for key, setting in RECEIVER_SETTINGS.items() if setting.makes_a_grid),
 )
 _FIRST_LOOK = StopRule(3000, 50, is_thrifty=True)
@@ -84,14 +84,21 @@ class Grid:
         if self.params:
             self.params.check_fit(e, self.channels, self.code_digest)
         self.axis = "ebn0" if e.esn0 is None else "esn0"
-        self.offsets = {
-            modulation_label(index, modulation): esn0_offset(self.code.k, self.code.n, modulation)
-            for index, modulation in enumerate(e.modulation)
-        }
+        self.modulations = {modulation_label(i, m): m for i, m in enumerate(e.modulation)}
+
+    def esn0_offset(self, labels: Labels) -> float:
+        """Es/N0 less Eb/N0 for the curve with these labels, in dB."""
+        if labels["modulation"] not in self.modulations:
+            return math.nan
+        streams = {channel.label: channel.model.streams for channel in self.channels}
+        modulation = self.modulations[labels["modulation"]]
+        return esn0_offset(
+            self.code.k, self.code.n, modulation, streams.get(labels["channel"]) or 1
+        )
 
     def levels(self, curve: Curve) -> tuple[float, ...]:
         """A curve's Eb/N0 values; none if they are to be found."""
-        e, offset = self.experiment, self.offsets[curve.labels["modulation"]]
+        e, offset = self.experiment, self.esn0_offset(curve.labels)
         if AUTO in (e.ebn0, e.esn0):
             return ()
         return e.ebn0 or tuple(ebn0_of(level, offset) for level in e.esn0)
@@ -165,8 +172,8 @@ class Grid:
     def curves(self, receivers: Receivers) -> list[Curve]:
         """The curves of these receivers; by default, of those in the paper that fit."""
         links = [
-            (modulation_label(index, modulation), modulation, channel)
-            for index, modulation in enumerate(self.experiment.modulation)
+            (label, modulation, channel)
+            for label, modulation in self.modulations.items()
             for channel in self.channels
             if self.runs(channel, modulation)
         ]
@@ -180,7 +187,7 @@ def _defaults_of_receivers(e: Experiment) -> dict[str, Any]:
     if not receivers:
         return {}
     first, *others = (link_settings(r.link) for r in receivers)
-    keys = first if e.code is None else ("modulation", "preamble", "pilots")
+    keys = first if e.code is None else ("modulation", "preamble", "pilots", "streams")
     usual = {key: first[key] for key in keys if getattr(e, key) is None}
     for other, (key, value) in itertools.product(others, usual.items()):
         if not eqx.tree_equal(other[key], value):

@@ -15,7 +15,7 @@ from jaxeq.files.links.permutation import read_permutation
 from jaxeq.link.codes.code import Code
 from jaxeq.link.constellation import Constellation, as_constellation
 from jaxeq.link.interleavers import NONE, RANDOM, interleaver_of, is_interleaver_name
-from jaxeq.link.link import Link
+from jaxeq.link.link import Link, data_symbols_of
 from jaxeq.receiver.receiver import Receiver
 from jaxeq.simulation.experiment.settings import Experiment
 
@@ -60,6 +60,7 @@ def link_of_curve(
     e: Experiment,
     code: Code,
     modulation: str | Constellation,
+    streams: int,
     given: Interleaver | None,
     receiver: Receiver | None,
     is_its_curve: bool,
@@ -84,7 +85,14 @@ def link_of_curve(
     else:
         chosen = given or _interleaver(RANDOM, code.n, e.seed)
         insists = chosen.label != RANDOM
-    link = Link(code, modulation, interleaver=chosen.order, preamble=e.preamble, pilots=e.pilots)
+    link = Link(
+        code,
+        modulation,
+        interleaver=chosen.order,
+        preamble=e.preamble,
+        pilots=e.pilots,
+        streams=streams,
+    )
     link = eqx.tree_at(lambda x: x.has_own_interleaver, link, np.array(insists))
     return link if own is None or not overridden(own) else _as_subclass(own, link), chosen.label
 
@@ -94,7 +102,7 @@ def _as_subclass(own: Link, link: Link) -> Link:
     if not eqx.tree_equal(*((x.code, x.constellation, x.layout) for x in (own, link))):
         raise InputError(
             f"{type(own).__name__} has its own {min(overridden(own))}, so the sweep cannot give it "
-            "another code, length, modulation or known symbols: make the link with those"
+            "another code, length, modulation, streams or known symbols: make the link with those"
         )
 
     def interleaving(x: Link) -> tuple[np.ndarray, ...]:
@@ -112,7 +120,6 @@ def ebn0_of(level: float, offset: float) -> float:
     return round(level - offset, 9) + 0.0
 
 
-def esn0_offset(k: int, n: int, modulation: str | Constellation) -> float:
+def esn0_offset(k: int, n: int, modulation: str | Constellation, streams: int = 1) -> float:
     """The difference Es/N0 − Eb/N0 in dB, for a code and a modulation."""
-    symbols = -(-n // as_constellation(modulation).bits_per_symbol)
-    return 10 * math.log10(k / symbols)
+    return 10 * math.log10(k / data_symbols_of(n, as_constellation(modulation), streams))

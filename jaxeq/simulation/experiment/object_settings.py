@@ -66,6 +66,7 @@ def link_settings(link: Link) -> dict[str, Any]:
     names = (name for name in MODULATIONS if as_constellation(name) == link.constellation)
     return {
         "modulation": next(names, link.constellation),
+        "streams": link.streams if link.streams > 1 else None,
         **code_settings(link.code),
         **_known_symbols(link),
     }
@@ -79,21 +80,24 @@ def code_settings(code: Code) -> dict[str, Any]:
 
 def _known_symbols(link: Link) -> dict[str, Any]:
     """A link's preamble and pilots as settings: counts for the usual symbols, or the symbols."""
-    layout = link.layout
-    preamble, rest = np.split(np.asarray(layout.known), [layout.lead])
-    is_pilot = np.asarray(layout.gain)[layout.lead :] == 0
+    layout, streams = link.layout, link.streams
+    lead = layout.lead // streams
+    preamble, rest = np.split(np.reshape(layout.known, (-1, streams)), [lead])
+    is_pilot = np.asarray(layout.gain)[layout.lead :: streams] == 0
 
     def usual(preamble: int, pilots: tuple[int, int] | None) -> AnyArray:
-        return make_layout(link.data_symbols, link.constellation, preamble, pilots).known
+        made = make_layout(link.data_symbols, link.constellation, preamble, pilots, streams)
+        return made.known.reshape(-1, streams)
 
-    def spelled(symbols: np.ndarray, is_usual: bool) -> int | list[complex]:
-        return len(symbols) if is_usual else symbols.astype(complex).tolist()
+    def spelled(symbols: np.ndarray, is_usual: bool) -> int | list[Any]:
+        given = symbols if streams > 1 else symbols[:, 0]
+        return len(symbols) if is_usual else given.astype(complex).tolist()
 
-    is_usual = np.allclose(usual(len(preamble), None)[: len(preamble)], preamble)
+    is_usual = np.allclose(usual(lead, None)[:lead], preamble)
     settings = {"preamble": spelled(preamble, is_usual), "pilots": None}
     if not is_pilot.any():
         return settings
     run = int(is_pilot.argmax())
-    group = rest[run : run + is_pilot.sum() // (link.data_symbols // run)]
+    group = rest[run : run + is_pilot.sum() // (link.data_symbols // streams // run)]
     is_usual = np.allclose(usual(0, (run, len(group))), rest)
     return settings | {"pilots": (run, spelled(group, is_usual))}

@@ -99,12 +99,12 @@ class Experiment:
     `run_sweep` runs it. Each argument is also a flag of `jaxeq sweep` and a key in a sweep file;
     docs/sweeps.md says more about them. None stands for the default.
 
-    A list in `channels`, `antennas`, `modulation`, `interleaver`, `receivers`, `smoother`, `csi`,
-    `rho`, `pga_size` or `damping` gives a curve for each combination. In Python, a channel may also
-    be an array, a `Fading` or a `Channel`; a modulation a `Constellation`; the code a `Code`; an
-    interleaver an array; and a receiver an `Equalizer` or a `Receiver`. A `Receiver` keeps its own
-    settings, and its link supplies the default code, interleaver, modulation and known symbols. If
-    `receivers` is a dict, its keys name the curves.
+    A list in `channels`, `antennas`, `streams`, `modulation`, `interleaver`, `receivers`,
+    `smoother`, `csi`, `rho`, `pga_size` or `damping` gives a curve for each combination. In Python,
+    a channel may also be an array, a `Fading` or a `Channel`; a modulation a `Constellation`; the
+    code a `Code`; an interleaver an array; and a receiver an `Equalizer` or a `Receiver`. A
+    `Receiver` keeps its own settings, and its link supplies the default code, interleaver,
+    modulation and known symbols. If `receivers` is a dict, its keys name the curves.
     """
 
     # fmt: off
@@ -118,11 +118,27 @@ class Experiment:
         "jakes:L:DOPPLER[:exp[:DB]] or watterson:MS:HZ[:BAUD]",
         usual="proakis_c", role=IdentityRole.CONTENT,
     )
-    # These five make their mark on a folder's identity through the channels.
+    # These eight make their mark on a folder's identity through the channels.
     antennas: Any = _setting(
         LINK, several(count(1, limits.ANTENNAS)), Flag.NUMBERS, "N",
         "receiving antennas, which fade independently or have a column each in a file of taps; "
         "Eb/N0 counts the energy of all together (default 1)",
+        role=IdentityRole.NONE,
+    )
+    streams: Any = _setting(
+        LINK, several(count(1, limits.STREAMS)), Flag.NUMBERS, "N",
+        "streams that are sent at once and share one codeword; fixed taps are then an array of "
+        "(L, antennas, streams) (default 1)",
+        role=IdentityRole.NONE,
+    )
+    receive_correlation: Any = _setting(
+        LINK, values.correlation, Flag.TEXT, "R",
+        "the correlation of the fading at neighbouring antennas, such as 0.7, which falls "
+        "exponentially with their distance; or a matrix, such as '1,0.7;0.7,1' (default 0)",
+        role=IdentityRole.NONE,
+    )
+    transmit_correlation: Any = _setting(
+        LINK, values.correlation, Flag.TEXT, "R", "the same between the streams (default 0)",
         role=IdentityRole.NONE,
     )
     sps: int | None = _setting(
@@ -194,7 +210,9 @@ class Experiment:
         default=0.0,
     )
     normalize: bool = _setting(
-        LINK, switch, Flag.SWITCH, None, "scale fixed taps to unit energy", default=True
+        LINK, switch, Flag.SWITCH, None,
+        "scale fixed taps to unit energy, in the mean over any streams",
+        default=True,
     )
     ebn0: Any = _setting(
         LINK, values.levels, Flag.TEXTS, "DB",

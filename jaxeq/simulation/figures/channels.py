@@ -8,6 +8,7 @@ from jaxeq.files.output.drawing import COLOURS, new_figure, plain_text, short
 from jaxeq.link.channels.channel import Channel, paths_of, response_of
 from jaxeq.link.channels.fading import Fading, Rayleigh
 from jaxeq.link.channels.pulse_shapes import without_faint_ends
+from jaxeq.link.channels.user_fading import UsersFading
 from jaxeq.simulation.experiment.channels import NamedChannel
 
 _MOST_PANELS = 6
@@ -18,20 +19,36 @@ _RANGE_DB = 70
 
 @plain_text
 def plot_channels(channels: list[NamedChannel]) -> Figure:
-    """Draw a row of panels for each of the first channels. Fading is shown by its rms."""
-    shown = channels[:_MOST_PANELS]
+    """Draw a row of panels for the first channels and streams. Fading is shown by its rms."""
+    shown = [
+        (channel, stream) for channel in channels for stream in _streams_to_draw(channel.model)
+    ]
+    shown = shown[:_MOST_PANELS]
     figure = new_figure(9, 0.2 + 2.5 * len(shown))
-    for (left, right), channel in zip(figure.subplots(len(shown), 2, squeeze=False), shown):
-        _draw_pulse(left, channel.model)
-        _draw_spectrum(right, channel.model)
+    for (left, right), (channel, stream) in zip(
+        figure.subplots(len(shown), 2, squeeze=False), shown
+    ):
+        _draw_pulse(left, channel.model, stream)
+        _draw_spectrum(right, channel.model, stream)
         left.set_title(short(channel.label), parse_math=False, fontsize="medium", loc="left")
+        if streams := channel.model.streams:
+            is_alone = len(_streams_to_draw(channel.model)) == 1
+            which = "each stream" if is_alone else f"stream {stream + 1} of {streams}"
+            right.set_title(which, fontsize="medium", loc="right")
         for axes in (left, right):
             axes.grid(linewidth=0.4, alpha=0.6)
     return figure
 
 
-def _draw_pulse(axes: Axes, channel: Channel) -> None:
-    lines, what = paths_of(channel), "tap"
+def _streams_to_draw(channel: Channel) -> range:
+    """All of a channel's streams; or the first, if they fade alike."""
+    model = channel.taps
+    are_alike = isinstance(model, Fading) and not (isinstance(model, UsersFading) and model.streams)
+    return range(1 if are_alike else channel.streams or 1)
+
+
+def _draw_pulse(axes: Axes, channel: Channel, stream: int) -> None:
+    lines, what = paths_of(channel, stream), "tap"
     if isinstance(channel.taps, Fading):
         lines, what = np.linalg.norm(lines, axis=0)[None], "rms tap"
     elif np.iscomplexobj(lines):
@@ -53,11 +70,11 @@ def _draw_pulse(axes: Axes, channel: Channel) -> None:
     axes.set(xlabel=label, ylabel=what)
 
 
-def _draw_spectrum(axes: Axes, channel: Channel) -> None:
+def _draw_spectrum(axes: Axes, channel: Channel, stream: int) -> None:
     """Draw the spectrum of all antennas together, and that of the noise if it is coloured."""
     kind = response_of(channel)
     is_flat = isinstance(channel.taps, Rayleigh)  # on average, and it may have thousands of paths
-    paths = np.ones((1, 1)) if is_flat else paths_of(channel)
+    paths = np.ones((1, 1)) if is_flat else paths_of(channel, stream)
     size = max(1024, 2 * kind.length)
     frequency = np.fft.fftshift(np.fft.fftfreq(size, 1 / kind.sps))
 

@@ -16,7 +16,7 @@ from jaxeq.link.channels.channel import (
     Channel,
     fading_gaussians,
     frame_taps,
-    matched_energy,
+    matched_energies,
     response_of,
     single_channel,
 )
@@ -73,7 +73,8 @@ class FrameFormat(eqx.Module):
 class FrameSource(eqx.Module):
     """The random frames of a channel and a seed.
 
-    With `flat`, the channel is replaced by one tap that gives a matched filter the same SNR.
+    With `flat`, the channel is replaced by one tap that gives a matched filter the same SNR. Each
+    stream then has an antenna to itself.
     """
 
     model: Channel
@@ -92,8 +93,11 @@ class FrameSource(eqx.Module):
         if isinstance(model.taps, np.ndarray):
             check_range("taps", model.taps.ravel(), sets_scale=True)
         if flat:
-            model = Channel(
-                np.array([matched_energy(model) ** 0.5], complex if model.is_complex else float)
+            gains = (matched_energies(model) ** 0.5).astype(complex if model.is_complex else float)
+            model = (
+                Channel(np.diag(gains)[None], streams=len(gains))
+                if gains[1:].size
+                else Channel(gains)
             )
         self.model = model
         self.csi_error = 0.0 if flat else checked_float("csi_error", csi_error, 0, 100)
@@ -136,7 +140,7 @@ class FrameSource(eqx.Module):
 
         def frame(number: Array) -> RandomDraws:
             sending, fading, estimating = jax.random.split(jax.random.fold_in(root, number), 3)
-            white = fading_gaussians(self.model, fading, link.symbols)
+            white = fading_gaussians(self.model, fading, link.periods)
             taps, error = self._taps(form, white), None
             if self.csi_error and not form.estimator:
                 shape = len(taps), 1, taps.shape[-1]
@@ -163,21 +167,26 @@ class FrameSource(eqx.Module):
         levels = jnp.broadcast_to(floating(ebn0_db), (count,))
         received, taps, noise_var = jax.vmap(frame, 0, -1)(draws, levels)
         filters = None if kind.filters is None else jnp.tile(floating(kind.filters), count)
-        return Samples(received, ChannelResponse.of(taps, kind.sps, filters), noise_var)
+        return Samples(
+            received, ChannelResponse.of(taps, kind.sps, filters, kind.streams), noise_var
+        )
 
     def _taps(
         self, form: FrameFormat, white: AnyArray | None
     ) -> Inexact[Array, "antennas #rows taps"]:
         # A receiver that assumes more taps listens for longer.
         length = max(self.channel.length, form.assumed_taps)
-        rows = form.link.symbols + -(-length // self.channel.sps) - 1
-        return resized(frame_taps(self.model, white, form.link.symbols)[:, :rows].T, length).T
+        rows = form.link.periods + -(-length // self.channel.sps) - 1
+        taps = frame_taps(self.model, white, form.link.periods)[:, :rows]
+        return resized(taps.T, length * self.channel.streams).T
 
     def _response(self, taps: Inexact[Array, "antennas #rows taps"]) -> ChannelResponse:
-        return ChannelResponse.of(taps[..., None], self.channel.sps, self.channel.filters)
+        kind = self.channel
+        return ChannelResponse.of(taps[..., None], kind.sps, kind.filters, kind.streams)
 
     def energy(self) -> Float[Array, ""]:
-        """The channel's mean energy."""
+        """The channel's mean energy, of all its streams together."""
         if isinstance(model := self.model.taps, Fading):
-            return floating(model.energy if isinstance(model, UsersFading) else 1.0)
+            each = model.energy if isinstance(model, UsersFading) else 1.0
+            return floating(each * self.channel.streams)
         return power(self.channel.taps).sum()

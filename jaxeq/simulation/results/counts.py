@@ -5,8 +5,7 @@ its journal, say), the tables' rows are carried on as they are.
 """
 
 import logging
-import math
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from typing import Any, NamedTuple
 
 from jaxeq.files.text import printable
@@ -156,23 +155,22 @@ class CurveCounts:
 class SweepCounts:
     """The curves of one experiment by key, and the runs that asked for their points.
 
-    `offsets` has Es/N0 less Eb/N0 for each modulation.
+    `offset_of` gives Es/N0 less Eb/N0 for a curve.
     """
 
     def __init__(
         self,
         experiment: dict[str, Any],
-        offsets: dict[str, float],
+        offset_of: Callable[[Labels], float],
         curves: dict[str, Labels],
         runs: list[Run],
     ) -> None:
-        self.experiment, self.runs, self._offsets = experiment, runs, offsets
+        self.experiment, self.runs, self._offset_of = experiment, runs, offset_of
         self.series = {key: self._series(key, ADDED | labels) for key, labels in curves.items()}
         self._journal: dict[str, Pieces] = {}
 
     def _series(self, key: str, labels: Labels) -> CurveCounts:
-        offset = self._offsets.get(labels["modulation"], math.nan)
-        return CurveCounts(key, labels, self.experiment["info_bits"], offset)
+        return CurveCounts(key, labels, self.experiment["info_bits"], self._offset_of(labels))
 
     def enter(self, labels: Labels, beside: Container[str] = ()) -> str:
         """Add a curve unless it is known, and return its key. It never joins another's points.

@@ -25,12 +25,12 @@ class Store:
         self,
         output: OutputFolder,
         identity: dict[str, Any],
-        offsets: dict[str, float],
+        offset_of: Callable[[Labels], float],
         curves_of: Callable[[list[str] | None], list[Labels]],
     ) -> None:
         self.output, self.folder = output, output.path
         manifest = manifest_for(self.folder, identity)
-        self.counts = SweepCounts(identity, offsets, manifest["curves"], manifest["runs"])
+        self.counts = SweepCounts(identity, offset_of, manifest["curves"], manifest["runs"])
         points, by_iteration = (self._table(*table) for table in TABLES.items())
         self.counts.carry(points, by_iteration)
         if not points and not manifest["curves"]:  # version 1, and its tables are gone

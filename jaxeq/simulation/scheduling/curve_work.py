@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 
 from jaxeq import limits
-from jaxeq.link.channels.channel import matched_energy
+from jaxeq.link.channels.channel import matched_energies
 from jaxeq.simulation.experiment.links import ebn0_of
 from jaxeq.simulation.frames.job import Job
 from jaxeq.simulation.results.counts import SweepCounts
@@ -105,6 +105,6 @@ def being_compiled(work: Sequence[CurveWork]) -> set[Hashable]:
 
 
 def _least_ebn0(job: Job) -> float:
-    link, energy = job.loop.link, matched_energy(job.source.model)
+    link, energy = job.loop.link, matched_energies(job.source.model).mean()
     limit = shannon_limit(link.rate, 1 + link.constellation.is_complex)
     return limit - 10 * math.log10(energy)

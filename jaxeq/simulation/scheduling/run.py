@@ -120,9 +120,12 @@ def run_grid(
             stack.enter_context(orderly_exit())
             output = stack.enter_context(output_folder(out, "sweep", may_replace=True))
             store = Store(
-                output, identity, grid.offsets, lambda names: [c.labels for c in grid.curves(names)]
+                output,
+                identity,
+                grid.esn0_offset,
+                lambda names: [c.labels for c in grid.curves(names)],
             )
-        counts = store.counts if store else SweepCounts(identity, grid.offsets, {}, [])
+        counts = store.counts if store else SweepCounts(identity, grid.esn0_offset, {}, [])
         counts.begin(run, [curve.labels for curve in curves], read_journal(out) if out else ())
         set_bounds(counts)
         work: list[Any] = [

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxeq.checks import InputError
 from jaxeq.files.text import printable
+from jaxeq.link.channels.antenna_correlation import correlation_matrix
 from jaxeq.link.channels.branches import to_branches
-from jaxeq.link.channels.channel import Channel, matched_energy, white_paths
+from jaxeq.link.channels.channel import Channel, matched_energies, white_paths
 from jaxeq.link.channels.fading import Fading, Rayleigh
 from jaxeq.link.codes.code import mother_codes
 from jaxeq.link.constellation import Constellation, as_constellation, rail_of
@@ -20,6 +21,7 @@ from jaxeq.simulation.theory.information import Limit, information_limit
 
 _LOOSE = {"ber": 0.03, "fer": 1.0}  # above this, the terms that a union bound leaves out matter
 _COLOURED_TAPS = 512
+_EQUAL_DB = 0.01
 
 
 class NoTheory(Exception):
@@ -65,7 +67,7 @@ def line_of(kind: str, link: SweptLink, rate: str) -> Line:
 
 def _uncoded(link: SweptLink, rate: str, is_matched: bool) -> Line:
     """The uncoded error rate without ISI; or if `is_matched`, the matched-filter bound."""
-    constellation, gain, fading = link.constellation, 0.0, None
+    constellation, gains, fading = link.constellation, np.zeros(1), None
     if len((rail_of(constellation) or constellation).points) > uncoded.MOST_POINTS:
         raise NoTheory(f"the constellation has over {uncoded.MOST_POINTS} points")
     if is_matched and isinstance((model := link.model).taps, Rayleigh) and model.taps.unit:
@@ -74,14 +76,17 @@ def _uncoded(link: SweptLink, rate: str, is_matched: bool) -> Line:
     elif is_matched and isinstance(model.taps, Fading):
         if rate == "fer":
             raise NoTheory("with fading it is known for bits only")
-        fading = np.repeat(_path_energies(model), count := model.antennas or 1) / count
+        count = model.antennas or 1
+        shares = np.linalg.eigvalsh(correlation_matrix(model.receive_correlation, count)) / count
+        fading = np.outer(_path_energies(model), shares.clip(0)).ravel()
     elif is_matched:
-        gain = _gain(link)
+        gains = _gains(link)
 
     def rate_at(esn0_db: np.ndarray) -> np.ndarray:
-        ber, ser = uncoded.error_rates(constellation, esn0_db + gain, fading)
+        by_stream = [uncoded.error_rates(constellation, esn0_db + gain, fading) for gain in gains]
+        ber, ser = map(np.array, zip(*by_stream))
         symbols = link.record["info_bits"] / constellation.bits_per_symbol
-        return ber if rate == "ber" else -np.expm1(symbols * np.log1p(-ser))
+        return ber.mean(0) if rate == "ber" else -np.expm1(symbols * np.log1p(-ser).mean(0))
 
     name = "Matched-filter bound, uncoded" if is_matched else "Uncoded AWGN"
     return Line(name, 10 * np.log10(constellation.bits_per_symbol), rate_at)
@@ -110,7 +115,9 @@ def _union(link: SweptLink, rate: str) -> Line:
     if (spectrum := union.distance_spectrum(trellis, sent)) is None:
         raise NoTheory("the code is catastrophic")
     counts = spectrum.bits if rate == "ber" else spectrum.events * code.k
-    shift = _gain(link) - 10 * np.log10(link.constellation.bits_per_symbol)
+    if np.ptp(gains := _gains(link)) > _EQUAL_DB:
+        raise NoTheory("it needs streams of equal energy")
+    shift = gains.mean() - 10 * np.log10(link.constellation.bits_per_symbol)
 
     def rate_at(esn0_db: np.ndarray) -> np.ndarray:
         bound = union.union_bound(counts, esn0_db + shift)
@@ -122,6 +129,8 @@ def _union(link: SweptLink, rate: str) -> Line:
 def _limit(link: SweptLink) -> Line:
     if isinstance((model := link.model).taps, Fading):
         raise NoTheory("a fading channel has none")
+    if model.streams:
+        raise NoTheory("it is computed for one stream")
     branches = tuple(map(tuple, to_branches(white_paths(model), model.sps).tolist()))
     found = _cached_limit(link.constellation, branches, round(10 ** (link.offset / 10), 5))
     if found is None:
@@ -137,5 +146,6 @@ def _cached_limit(
     return information_limit(constellation, np.array(taps), rate)
 
 
-def _gain(link: SweptLink) -> float:
-    return float(10 * np.log10(matched_energy(link.model)))
+def _gains(link: SweptLink) -> np.ndarray:
+    """The matched filter's gain for each stream, in dB."""
+    return 10 * np.log10(matched_energies(link.model))

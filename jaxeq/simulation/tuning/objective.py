@@ -31,9 +31,9 @@ def objective(
     loss = jnp.average(entropy, weights=weights)
 
     taps = samples.decorrelated().channel.white_taps()
-    sets = choose_lag_sets(loop.equalizer.lag_rule(), taps, by_pair=True)
+    sets = choose_lag_sets(loop.equalizer.lag_rule(), taps, samples.channel.streams, by_pair=True)
     if sets.weights is not None:
         points = alphabet_size(loop.link.constellation, samples.channel)
         hypotheses = jnp.array([float(points) ** size for size in sets.sizes])
-        loss += complexity_weight * (hypotheses @ sets.weights).mean()
+        loss += complexity_weight * jnp.tensordot(hypotheses, sets.weights, 1).mean()
     return loss, jnp.mean((llr < 0) != (bits == 1))

@@ -249,5 +249,6 @@ def _lowest_rho(source: FrameSource, rule: LagRule) -> float:
     """The lowest ρ to allow: below it, the threshold picks a larger set than training tried."""
     if rule.lags is None or rule.size is None or source.channel.values is None:
         return 0.0
-    _, strength = ranked_lags(source.channel.white_taps())
-    return min(float(strength[rule.size // 2 :].max(initial=0)) + 1e-4, BOUNDS["rho"][1])
+    taps, streams = source.channel.white_taps(), source.channel.streams
+    inside, every = (ranked_lags(taps, streams, size)[1] for size in (rule.size, None))
+    return min(float(every[len(inside) :].max(initial=0)) + 1e-4, BOUNDS["rho"][1])
