@@ -17,6 +17,7 @@ from long_channels import job_of, rates, with_error
 from speed import Contender, ours, race
 
 from jaxeq.commands.shell import print_table
+from jaxeq.simulation.frames.job import Job
 
 QPSK = {"modulation": "qpsk", "code": "23,35", "info_bits": 1020}
 LDPC = {"code": "ldpc:4096,3,6", "decoder_iterations": 20}
@@ -27,6 +28,12 @@ def rayleigh(streams: int, antennas: int, taps: int, passes: int, **link: Any) -
     return paths | {"iterations": passes} | link
 
 
+def _job(receiver: str, link: dict[str, Any]) -> Job:
+    """A name such as bp-ep+2 has so many inner rounds of EP."""
+    name, _, rounds = receiver.partition("+")
+    return job_of(name, **link, inner_iterations=int(rounds) if rounds else None)
+
+
 def _compare(
     links: dict[str, tuple[float, dict[str, Any]]], receivers: list[str], frames: int
 ) -> None:
@@ -34,7 +41,7 @@ def _compare(
     rows = []
     for name, (ebn0_db, link) in links.items():
         cells = (
-            with_error(rates(job_of(receiver, **link), ebn0_db, frames))
+            with_error(rates(_job(receiver, link), ebn0_db, frames))
             if receiver != "map" or link["streams"] == 2
             else ""
             for receiver in receivers
@@ -58,12 +65,12 @@ def receivers() -> None:
 
 
 def published() -> None:
-    """The links of Murillo-Fuentes et al. (2021), on flat channels and without an interleaver."""
+    """The MIMO links of gapsc-us/EP4IDD, with another (3,6) code of the same length."""
     small = rayleigh(4, 4, 1, 5, modulation="256qam", interleaver="none", **LDPC)
     large = rayleigh(16, 32, 1, 6, modulation="64qam", interleaver="none", **LDPC)
     links = {f"4 × 4 at {level}": (level, small) for level in (12.98, 14.98, 15.98)}
     links |= {f"16 × 32 at {level}": (level, large) for level in (7.24, 7.74, 8.24)}
-    _compare(links, ["bp-ga", "bp-ep", "ksep", "bp-ep-pga"], 1024)
+    _compare(links, ["bp-ga", "ksep", "bp-ep", "bp-ep+2"], 1024)
 
 
 FLAT = rayleigh(4, 4, 1, 4, modulation="16qam", code="5g:2048,4096", decoder_iterations=20)
@@ -90,7 +97,8 @@ def sionna() -> None:
             return float(answer[0]), int(answer[1])
 
         theirs = Contender(run, SIONNA_FRAMES * 2048, SIONNA_FRAMES * 1024 * 4, run(10**6)[0])
-        race({"Sionna MMSE-PIC": theirs, "bp-ep": ours("bp-ep", FLAT_DB, 16, **FLAT)}, rounds=15)
+        own = {name: ours(name, FLAT_DB, 8, **FLAT) for name in ("bp-ep", "bp-ga")}
+        race({"Sionna MMSE-PIC": theirs} | own, rounds=11)
 
 
 def frequency() -> None:

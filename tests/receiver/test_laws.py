@@ -6,6 +6,7 @@ exceptions are in test_exceptions.py. `--search 1:20` tries other links and chan
 """
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +39,9 @@ FREQUENCY = {
     "known": {"smoother": ("frequency",), "length": (3, 12, 32, 100), "symbols": (96, 256, 512)},
     "learned": {"smoother": ("frequency",), "length": (3, 6, 80), "fading": ("fixed",)},
 }
+STREAMS, WITH_STREAMS = {"streams": (2, 3), "length": (3, 6)}, 2
 TOO_LARGE = [
+    {"receiver": ("map",), "streams": (3,), "modulation": ("qpsk", "4pam", "8psk")},
     {"receiver": ("map",), "length": (6, 12, 32)},
     {"receiver": ("map",), "modulation": ("8psk", "8pam", "16qam", "64qam", "256qam")},
 ]
@@ -76,7 +79,7 @@ def drawn(random, options, avoided):
 def pytest_generate_tests(metafunc):
     """Each round tries every receiver on two random links, whose channels are known and learned.
 
-    The smoothers take turns.
+    The smoothers take turns. A few receivers, in turn, also get a link with several streams.
     """
     kind = "learned" if "learned" in metafunc.fixturenames else "known"
     options, avoided = (KNOWN, TOO_SHORT) if kind == "known" else (LEARNED, UNLEARNABLE)
@@ -91,6 +94,13 @@ def pytest_generate_tests(metafunc):
             values = drawn(random, choice, avoided + TOO_LARGE)
             name = f"{seed}-{name_of(values)}"
             cases.append(pytest.param(values, seed, frames, id=name, marks=pytest.mark.long))
+        for turn in range(seed * WITH_STREAMS, (seed + 1) * WITH_STREAMS):
+            receiver = options["receiver"][turn % len(options["receiver"])]
+            choice = options | {"receiver": (receiver,)}
+            choice |= FREQUENCY[kind] if receiver in SMOOTHED and random.integers(2) else {}
+            values = drawn(random, choice | STREAMS, avoided + TOO_LARGE)
+            name = f"{seed}-{name_of(values)}"
+            cases.append(pytest.param(values, seed, frames, id=name, marks=pytest.mark.long))
     metafunc.parametrize((kind, "seed", "frames"), cases)
 
 
@@ -100,12 +110,14 @@ def margins_of(receiver):
     It is positive if all bits are right, and above 1 if they are sure too: their LLRs are above 15,
     or near the most that the code and the clip allow, and no message of the decoder is wrong.
     """
-    code = receiver.link.code
+    link, code = receiver.link, receiver.link.code
     sure = min(15, 0.9 * float(code.decode(np.full(code.n, receiver.clip or 15.0)).llr.min()))
 
     @jax.jit
-    def margins(bits, *inputs):
-        trace = receiver(*inputs, trace=True).trace
+    def margins(bits, received, taps=None, noise_var=None):
+        if taps is None and link.streams > 1:
+            taps = jaxeq.Channel(None, antennas=received.shape[1])
+        trace = receiver(received, wrapped(link, taps), noise_var, trace=True).trace
         margin = jnp.nan_to_num((1 - 2 * bits) * trace.llr, nan=-np.inf).min(1) / sure
         misleads = ((1 - 2 * code.encode(bits)) * trace.decoder_llr < 0).any(1)
         return jnp.where(misleads, jnp.minimum(margin, 1), margin)
@@ -141,13 +153,39 @@ def link_of(values, length, seed):
     """With about so many data symbols, and enough known ones to learn `length` taps."""
     bits = as_constellation(values["modulation"]).bits_per_symbol
     code = CODES[values["code"]](values["symbols"] * bits // 2)
-    group, run = 2 * length + 3, min(code.n // bits, 24)
+    streams = values.get("streams", 1)
+    group, run = 2 * length * streams + 3, min(code.n // bits // streams, 24)
     known = {
         "none": {},
         "preamble": {"preamble": max(group, 31)},
         "pilots": {"preamble": group, "pilots": (run, group)},
     }
-    return jaxeq.Link(code, values["modulation"], seed=seed, **known[values["known"]])
+    return jaxeq.Link(
+        code, values["modulation"], seed=seed, streams=streams, **known[values["known"]]
+    )
+
+
+def paths_of(link):
+    """The axes of the taps after L. Several streams have one antenna more than their number."""
+    return (link.streams + 1, link.streams) if link.streams > 1 else ()
+
+
+def taps_for(link, random, length, is_complex):
+    paths = paths_of(link)
+    taps = random_channels(random, length, is_complex, math.prod(paths) * LANES)
+    return taps.reshape(length, *paths, LANES) / math.prod(paths[:1]) ** 0.5
+
+
+def wrapped(link, taps):
+    is_plain = link.streams == 1 or isinstance(taps, jaxeq.Channel)
+    return taps if is_plain else jaxeq.Channel(taps, streams=link.streams)
+
+
+def sender(link):
+    def send(key, taps, noise_var):
+        return link.send(key, wrapped(link, taps), noise_var)
+
+    return jax.jit(jax.vmap(send, (0, -1, None), -1))
 
 
 def batches(seed, frames):
@@ -161,14 +199,14 @@ def test_the_laws_on_a_known_channel(known, seed, frames):
     options = {"iterations": ITERATIONS, "smoother": known["smoother"]}
     receiver = jaxeq.Receiver(link, receiver_of(known["receiver"]), **options)
     margins = margins_of(receiver)
-    send = jax.jit(jax.vmap(link.send, (0, -1, None), -1))
+    send = sender(link)
     is_complex = known["taps"] == "complex"
     # The manual's exceptions: without a code, EP settles on wrong symbols in a few frames.
     is_exception = (known["smoother"], known["code"]) == ("frequency", "uncoded")
     alike = functools.partial(assert_alike, spared=int(is_exception))
 
     for random, keys in batches(seed, frames):
-        taps = random_channels(random, known["length"], is_complex, LANES)
+        taps = taps_for(link, random, known["length"], is_complex)
         noises = link.noise_var(LEVELS_DB, taps)
         sent = [(*jax.device_get(send(keys, taps, v)), taps, v) for v in noises]
 
@@ -208,6 +246,8 @@ def scaled(gain, received, taps, noise_var):
 
 def copied(sps, received, taps, noise_var):
     """On a second antenna, or with `sps` 2 on a second phase. The likelihood stays the same."""
+    if taps.ndim > 2:  # several streams, whose antennas are all copied
+        return np.repeat(received, 2, 1), np.repeat(taps, 2, 1), 2 * noise_var
     if sps == 1:
         return np.stack([received] * 2, 1), jaxeq.Channel(np.stack([taps] * 2, 1)), 2 * noise_var
     received, taps = (np.repeat(x, 2, 0)[:, None] for x in (received, taps))
@@ -215,7 +255,7 @@ def copied(sps, received, taps, noise_var):
 
 
 def with_zeros(received, taps, noise_var):
-    return *(np.pad(x, ((1, 1), (0, 0))) for x in (received, taps)), noise_var
+    return *(np.pad(x, [(1, 1)] + [(0, 0)] * (x.ndim - 1)) for x in (received, taps)), noise_var
 
 
 @pytest.mark.long
@@ -232,12 +272,19 @@ def test_a_learned_channel_decodes_what_the_known_one_does(learned, seed, frames
     options["smoother"] = learned["smoother"]
     told = margins_of(jaxeq.Receiver(link, **options))
     learning = margins_of(jaxeq.Receiver(link, **options, fading=bool(model)))
-    send = jax.jit(jax.vmap(link.send, (0, -1, None), -1))
-    draw = jax.jit(jax.vmap(lambda key: model.draw(key, link.symbols + length - 1), 0, -1))
+    send = sender(link)
+
+    @jax.jit
+    @functools.partial(jax.vmap, out_axes=-1)
+    def draw(key):
+        paths, rows = paths_of(link), link.periods + length - 1
+        keys = jax.random.split(key, math.prod(paths)) if paths else key[None]
+        taps = jax.vmap(lambda key: model.draw(key, rows), 0, -1)(keys)
+        return taps.reshape(rows, length, *paths) / math.prod(paths[:1]) ** 0.5
 
     for random, keys in batches(seed, frames):
         is_complex = learned["taps"] == "complex"
-        taps = draw(keys) if model else random_channels(random, length, is_complex, LANES)
+        taps = draw(keys) if model else taps_for(link, random, length, is_complex)
         noise_var = link.noise_var(30.0, taps)
         is_easy = has_converged(told(*send(keys, taps, noise_var), taps, noise_var))
         assert is_easy.any(), "nothing converges, so the law would be empty"

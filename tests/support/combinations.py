@@ -6,6 +6,7 @@ from its declaration.
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import covertable
@@ -84,6 +85,7 @@ OPTIONS = {
     "interleaver": ("random", "none", "block"),
     "fading": ("fixed", "block", "own", "within"),
     "front end": tuple(FRONT_ENDS),
+    "streams": (1, 2),
     "precision": ("float32", "float64"),
     "length": tuple(INFO_BITS),
     "call": ("plain", "jit", "nested vmap", "grad", "sharded", "one frame", "sweep"),
@@ -113,6 +115,15 @@ REFUSALS = [
 ]
 # A sweep's fading is complex, so there is no way to ask for this.
 UNSPEAKABLE = [{"call": ("sweep",), "fading": ("block", "own", "within"), "taps": ("real",)}]
+# Nor can an easy link be made for this: whitening makes four taps of the two streams' shortest.
+UNSPEAKABLE += [
+    {
+        "receiver": ("map",),
+        "streams": (2,),
+        "front end": ("coloured",),
+        "modulation": MODULATIONS[-2:],
+    }
+]
 IMPOSSIBLE = (*UNSPEAKABLE, *(refusal.values for refusal in REFUSALS))
 
 
@@ -150,8 +161,9 @@ class Case:
     def link(self):
         bits = as_constellation(self["modulation"]).bits_per_symbol
         code = _code(self["code"], INFO_BITS[self["length"]](bits))
-        known = self._known_symbols(-(-code.n // bits))
-        return jaxeq.Link(code, self["modulation"], interleaver=self._interleaver, **known)
+        options = self._known_symbols(-(-code.n // (bits * self["streams"])))
+        options |= {"interleaver": self._interleaver, "streams": self["streams"]}
+        return jaxeq.Link(code, self["modulation"], **options)
 
     @property
     def _interleaver(self):
@@ -167,12 +179,23 @@ class Case:
 
     @property
     def _front_end(self):
-        return FRONT_ENDS[self["front end"]]
+        features = FRONT_ENDS[self["front end"]]
+        if self["streams"] == 1:
+            return features
+        return features | {"streams": self["streams"], "antennas": features.get("antennas", 1) + 2}
+
+    @property
+    def _paths(self):
+        """The axes of the taps after L."""
+        antennas = (self.channel.antennas or 1,) * self.has_antennas
+        return antennas + (self["streams"],) * (self["streams"] > 1)
 
     @property
     def _length(self):
         """`awgn` takes a span of one symbol, and `map` of two for any constellation."""
         sps, order = self._front_end.get("sps", 1), "noise_correlation" in self._front_end
+        if self["receiver"] == "map" and self["streams"] > 1:
+            return 1 if order else sps
         return {"awgn": sps, "map": 2 * sps - order * sps}.get(self["receiver"], 4)
 
     @property
@@ -180,6 +203,8 @@ class Case:
         """Mild taps, or their fading."""
         features = self._front_end
         if self["fading"] == "block":
+            correlated = {"receive_correlation": 0.3, "transmit_correlation": 0.2}
+            features = features | correlated if self["streams"] > 1 else features
             return jaxeq.Channel(jaxeq.Rayleigh(self._length, decay_db=15), **features)
         if self["fading"] == "own":
             return jaxeq.Channel(Rician(self._length), **features)
@@ -190,6 +215,8 @@ class Case:
         taps = np.array([0.9, 0.35, -0.2, 0.1]) * turn
         if "antennas" in features:
             taps = np.stack([np.roll(taps, i) for i in range(features["antennas"])], 1) / 2
+        if "streams" in features:  # each is loudest at an antenna of its own
+            taps = np.stack([np.roll(taps, s, 1) for s in range(self["streams"])], 2)
         return jaxeq.Channel(taps[: self._length], **features)
 
     def wrapped(self, taps):
@@ -197,7 +224,7 @@ class Case:
         if not self._front_end:
             return taps
         antennas = self.channel.antennas or (1 if self.has_antennas else None)
-        like = None if taps is None else np.ones((1, antennas) if antennas else 1)
+        like = None if taps is None else np.ones((1, *self._paths))
         channel = jaxeq.Channel(like, **self._front_end | {"antennas": antennas})
         # Frames may follow the taps' own axes.
         return channel if taps is None else eqx.tree_at(lambda c: c.taps, channel, taps)
@@ -217,7 +244,7 @@ class Case:
 
     def receiver(self):
         tracks = self["fading"] == "within" and self["csi"] != "known"
-        length = self._length if self._length == self.channel.sps else None  # no tail shows it
+        length = self._length if self._length <= self.channel.sps else None  # no tail shows it
         return jaxeq.Receiver(
             self.link, self._kind, fading=tracks, csi_taps=length, **self._settings
         )
@@ -231,16 +258,16 @@ class Case:
             receivers=[self._kind],
             ebn0=EBN0_DB,
             frames=FRAMES,
-            **self._known_symbols(self.link.data_symbols),
+            **self._known_symbols(self.link.data_symbols // self["streams"]),
             **self._settings,
         )
 
     def ones(self):
         """Ones in the shapes and types of `frames`, which takes no tracing."""
         model, antennas = self.channel.taps, (self.channel.antennas or 1,) * self.has_antennas
-        samples = (self.link.symbols - 1) * self.channel.sps + self._length
+        samples = (self.link.periods - 1) * self.channel.sps + self._length
         rows = (samples,) * (self["fading"] == "within")
-        taps = model.shape if self["fading"] == "fixed" else (*rows, self._length, *antennas)
+        taps = model.shape if self["fading"] == "fixed" else (*rows, self._length, *self._paths)
         is_complex = self["taps"] == "complex"
 
         def ones(shape, kind):
@@ -258,13 +285,13 @@ class Case:
         def drawn(key):
             if self["fading"] != "within":
                 return model.draw(key)
-            return model.draw(key, (self.link.symbols - 1) * sps + model.length)
+            return model.draw(key, (self.link.periods - 1) * sps + model.length)
 
         def frame(key):
             (sending, fading), taps = jax.random.split(key), model
             if self["fading"] != "fixed":
-                taps = jax.vmap(drawn, 0, -1)(jax.random.split(fading, antennas or 1))
-                taps = taps if self.has_antennas else taps[..., 0]
+                taps = jax.vmap(drawn, 0, -1)(jax.random.split(fading, math.prod(self._paths)))
+                taps = taps.reshape(*taps.shape[:-1], *self._paths)
             taps = taps.real if self["taps"] == "real" else taps
             noise_var = self.link.noise_var(ebn0_db, taps) * np.ones(
                 (antennas or 1,) * self.has_antennas

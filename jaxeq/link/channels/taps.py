@@ -104,7 +104,7 @@ def stream_taps(
     taps: Inexact[np.ndarray, "..."], antennas: int, streams: int
 ) -> Inexact[np.ndarray, "taps antennas streams"]:
     """The taps of several streams, from a file or a text that may have left out an axis of one."""
-    if taps.ndim < 3 and antennas == 1 and taps.shape[-1] == streams:
+    if taps.ndim == 2 and antennas == 1 and taps.shape[1] == streams:
         taps = taps.reshape(-1, 1, streams)
     elif taps.shape == (antennas, streams):
         taps = taps[None]

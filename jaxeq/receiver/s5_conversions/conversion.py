@@ -169,12 +169,14 @@ class EP(PerSymbolConversion):
 
     @classmethod
     def defaults(cls, link: Link, iterations: int) -> dict[str, object]:
-        if bits_per_dimension(link.constellation) <= 1:
-            return {}
+        chosen: dict[str, object] = {}
         is_coded = link.code.n > link.code.k
-        # On anything denser than QPSK, undamped EP diverges. The clip stops a few confident
-        # mistakes from misleading a decoder.
-        return {"damping": 0.3, "ep_rule": "refined", "clip": 5.0 if is_coded else None}
+        if bits_per_dimension(link.constellation) > 1:
+            # On anything denser than QPSK, undamped EP diverges. The clip stops a few confident
+            # mistakes from misleading a decoder.
+            chosen = {"damping": 0.3, "ep_rule": "refined", "clip": 5.0 if is_coded else None}
+        # Across streams a little damping suits every constellation, if a decoder steadies them.
+        return chosen | {"damping": 0.15} if link.streams > 1 and is_coded else chosen
 
     def __call__(
         self, observed: Observation, prior_llr: Array, last: EqualizerPass[Gaussian], damping: Array
