@@ -30,6 +30,7 @@ nav:
   - Channels:
       - estimation.md
       - Antennas and backplanes: channels.md
+      - Several streams: streams.md
       - long-channels.md
   - Receivers:
       - paper.md

@@ -108,8 +108,8 @@ class ChannelResponse(eqx.Module):
         taps = resized(jnp.moveaxis(white, 2, 0), self.length * self.streams)
         if self.filters is not None:
             full_order = jnp.broadcast_to(floating(self.filters)[-1], self.filters.shape)
-            by_delay = taps.reshape(self.length, -1, *taps.shape[2:])
-            taps = colour_noise(by_delay, full_order[:, :, None, None]).reshape(taps.shape)
+            by_delay = taps.reshape(self.length, self.streams, *taps.shape[1:])
+            taps = colour_noise(by_delay, full_order[:, :, None, None, None]).reshape(taps.shape)
         return jnp.moveaxis(taps, 0, 2)
 
     @property
