@@ -6,13 +6,14 @@ The contenders of a case take turns, so that a slow spell of the machine hits th
 reports its median. Times include making the frames, and exclude compilation.
 """
 
+import contextlib
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -66,6 +67,25 @@ def itpp(metric: str, channel: str, ebn0: float, frames: int) -> Contender:
         return float(seconds), int(errors)
 
     return Contender(run, frames * 2048, frames * 4104 * 30)
+
+
+@contextlib.contextmanager
+def sionna_peer(script: str, *arguments: object) -> Iterator[Callable[[int], tuple[float, int]]]:
+    """A contender's `run`, which hands each round's number to a script in another Python."""
+    python = os.environ.get("SIONNA_PYTHON", sys.executable)
+    command = python, Path(__file__).with_name(script), *map(str, arguments)
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as peer:
+
+        def run(turn: int) -> tuple[float, int]:
+            assert peer.stdin and peer.stdout
+            print(turn, file=peer.stdin, flush=True)
+            if not (answer := peer.stdout.readline().split()):
+                sys.exit("Sionna did not run: pip install sionna-no-rt, or set SIONNA_PYTHON")
+            return float(answer[0]), int(answer[1])
+
+        yield run
 
 
 def race(contenders: dict[str, Contender], rounds: int = ROUNDS) -> None:

@@ -2,19 +2,14 @@
 
 usage: python benchmarks/streams.py [CASE...]
 
-The case `sionna` runs benchmarks/sionna_mimo.py with the Python that SIONNA_PYTHON names, which
-must have sionna-no-rt; by default with this one.
+The case `sionna` needs sionna-no-rt, in this Python or in the one that SIONNA_PYTHON names.
 """
 
-import os
-import subprocess
-import sys
-from pathlib import Path
 from typing import Any
 
 from cases import run_cases
 from long_channels import job_of, rates, with_error
-from speed import Contender, ours, race
+from speed import Contender, ours, race, sionna_peer
 
 from jaxeq.commands.shell import print_table
 from jaxeq.simulation.frames.job import Job
@@ -83,19 +78,7 @@ def pga() -> None:
 
 def sionna() -> None:
     """Against MMSE-PIC with Sionna's LDPC decoder, on the same link but on other frames."""
-    python, script = os.environ.get("SIONNA_PYTHON", sys.executable), "sionna_mimo.py"
-    command = python, Path(__file__).with_name(script), str(FLAT_DB), str(SIONNA_FRAMES)
-    with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-    ) as peer:
-
-        def run(turn: int) -> tuple[float, int]:
-            assert peer.stdin and peer.stdout
-            print(turn, file=peer.stdin, flush=True)
-            if not (answer := peer.stdout.readline().split()):
-                sys.exit("Sionna did not run: pip install sionna-no-rt, or set SIONNA_PYTHON")
-            return float(answer[0]), int(answer[1])
-
+    with sionna_peer("sionna_mimo.py", FLAT_DB, SIONNA_FRAMES) as run:
         theirs = Contender(run, SIONNA_FRAMES * 2048, SIONNA_FRAMES * 1024 * 4, run(10**6)[0])
         own = {name: ours(name, FLAT_DB, 8, **FLAT) for name in ("bp-ep", "bp-ga")}
         race({"Sionna MMSE-PIC": theirs} | own, rounds=11)

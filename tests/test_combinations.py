@@ -32,8 +32,10 @@ from jaxeq.simulation.rare.sampler import FrameSampler, nearness_to_failure
 
 NOISY_EBN0_DB = 0.0
 PARTS = 16  # into which the triples are cut, so that the workers can share them
-# Interleavers are all arrays of one shape, and a plain call traces as "one frame" does.
+# Interleavers are all arrays of one shape, and a plain call traces as "one frame" does. The crosses
+# have no rails, and so trace as 8-PSK does.
 TRACED = OPTIONS | {
+    "modulation": tuple(name for name in OPTIONS["modulation"] if name not in ("32qam", "128qam")),
     "interleaver": ("block",),
     "call": tuple(call for call in OPTIONS["call"] if call != "plain"),
 }

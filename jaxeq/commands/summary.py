@@ -151,7 +151,7 @@ def _smoothers(curves: list[Curve]) -> list[str]:
     lines: dict[str, None] = {}
     for curve in curves:
         loop, taps = curve.job.loop, curve.job.source.channel.constant_taps
-        if loop.smoother.is_stationary and curve.receiver.smoother is None:
+        if loop.smoother.fills_in_tail and curve.receiver.smoother is None:
             line = (
                 f"frequency, for the {loop.channel.symbol_span} taps of {curve.labels['channel']}"
             )
@@ -197,10 +197,15 @@ def _weak_code(grid: Grid, curves: list[Curve]) -> list[str]:
 
 def _overhead(curve: Curve) -> str:
     link = curve.receiver.link
-    known = link.symbols - link.data_symbols
+    known, what = link.symbols - link.data_symbols, "known symbols"
+    if blocks := link.layout.blocks:
+        what = f"symbols of {blocks.number} prefixes" + ", known ones" * bool(
+            link.layout.known_periods
+        )
+        what += " and silence at the end" * bool(blocks.filler)
     decibels = 10 * np.log10(link.symbols / link.data_symbols)
     return bool(known) * (
-        f"{known} known symbols for {link.data_symbols} of data: {known / link.symbols:.1%} of the "
+        f"{known} {what} for {link.data_symbols} of data: {known / link.symbols:.1%} of the "
         f"frame, or {decibels:.2f} dB, which Eb/N0 does not count"
     )
 

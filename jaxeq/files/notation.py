@@ -11,12 +11,12 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from jaxeq import limits
-from jaxeq.checks import InputError, checked_float, one_of
+from jaxeq.checks import InputError, checked_float, checked_int, one_of
 from jaxeq.files.dialect import parse_number
 from jaxeq.files.text import split_name
 from jaxeq.link.channels.taps import PRESETS, single_taps
 from jaxeq.link.codes.generators import octal_words
-from jaxeq.link.codes.names import STANDARDS, lifting_of
+from jaxeq.link.codes.names import STANDARDS, standard_sizes
 from jaxeq.setting import listed
 
 _DECAY_DB = 3.0
@@ -73,10 +73,10 @@ def relative_to(folder: Path, spec: object) -> object:
 def features_of(text: str) -> dict[str, Any]:
     """The arguments of `Channel` that a channel's text states."""
     found = {key: np.array(parse_rows(key, value)) for key, value in _FEATURE.findall(text)}
-    return {
-        key: x[0] if key == "noise_correlation" else x.item() if x.size == 1 else x
-        for key, x in found.items()
-    }
+    features = {key: x.item() if x.size == 1 else x for key, x in found.items()}
+    for key in features.keys() & {"antennas", "streams", "sps"}:
+        features[key] = checked_int(key, features[key], 1, limits.FRAME_BITS)
+    return features | {key: found[key][0] for key in found.keys() & {"noise_correlation"}}
 
 
 def with_features(text: str, features: dict[str, Any]) -> str:
@@ -179,7 +179,7 @@ def parse_code(text: str) -> ParsedSpec:
     if text == "none":
         return ParsedSpec("none")
     if text.lower().startswith(STANDARDS):
-        lifting_of(text)  # refuses what no standard has
+        standard_sizes(text)  # refuses what no standard has
         return ParsedSpec("standard", (text,))
     if text.startswith("ldpc"):
         match = re.fullmatch(r"ldpc:(\d{1,9}),(\d{1,9}),(\d{1,9})(?:,(\d{1,10}))?", text)
@@ -191,7 +191,7 @@ def parse_code(text: str) -> ParsedSpec:
         return ParsedSpec("convolutional", (words, text.startswith("rsc:")))
     raise InputError(
         f"unknown code {text!r}: use 23,35 or rsc:23,33, ldpc:4096,3,6, 5g:512,1024, "
-        "wifi:648,1/2, none or a file"
+        "wifi:648,1/2, lte:1024, none or a file"
     )
 
 

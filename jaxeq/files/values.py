@@ -103,11 +103,26 @@ def known_symbols(key: str, value: object) -> int | tuple:
 
 
 def pilots(key: str, value: object) -> tuple[int, int | tuple]:
+    run, known = _pair(key, value, "D:P, for P known symbols after every D")
+    return checked_int(key, run, 1, limits.FRAME_BITS), known_symbols(key, known)
+
+
+def cyclic_prefix(key: str, value: object) -> tuple[int, int]:
+    size, prefix = _pair(key, value, "N:P, for blocks of N symbols with a prefix of P")
+    size = checked_int(key, size, 1, limits.FRAME_BITS)
+    return size, checked_int(f"the prefix of a block of {size}", prefix, 0, size)
+
+
+def _pair(key: str, value: object, form: str) -> list[object]:
     match = re.fullmatch(r"(\d{1,9}):(\d{1,9})", value) if isinstance(value, str) else None
-    pair = [int(word) for word in match.groups()] if match else listed(key, value)
+    pair = listed(key, [*map(int, match.groups())] if match else value)
     if len(pair) != 2:
-        raise InputError(f"{key} must be D:P, for P known symbols after every D, not {value!r:.60}")
-    return checked_int(key, pair[0], 1, limits.FRAME_BITS), known_symbols(key, pair[1])
+        raise InputError(f"{key} must be {form}, not {value!r:.60}")
+    return pair
+
+
+def precoder(key: str, value: object) -> tuple[int, ...]:
+    return tuple(checked_int(key, x, -limits.POINTS, limits.POINTS) for x in numbers_of(key, value))
 
 
 def levels(key: str, value: object) -> tuple[float, ...] | str:

@@ -11,7 +11,18 @@ from numpy.typing import ArrayLike
 from jaxeq import limits
 from jaxeq.checks import InputError, checked_array, one_of, permutation
 
-MODULATIONS = ("bpsk", "qpsk", "8psk", "4pam", "8pam", "16qam", "64qam", "256qam")
+MODULATIONS = (
+    "bpsk",
+    "qpsk",
+    "8psk",
+    "4pam",
+    "8pam",
+    "16qam",
+    "32qam",
+    "64qam",
+    "128qam",
+    "256qam",
+)
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -102,7 +113,7 @@ def modulation_name(spelling: object) -> str:
 
 
 def as_constellation(modulation: str | Constellation) -> Constellation:
-    """A named constellation: Gray labelled, with unit mean energy."""
+    """A named constellation: Gray labelled as far as its shape allows, with unit mean energy."""
     if isinstance(modulation, Constellation):
         return modulation
     name = modulation_name(modulation)
@@ -111,8 +122,30 @@ def as_constellation(modulation: str | Constellation) -> Constellation:
         return Constellation(np.exp(2j * np.pi * np.arange(size) / size), gray_code(size))
     if name == "bpsk" or name.endswith("pam"):
         return pam(size)
+    if name in ("32qam", "128qam"):
+        return _cross(size)
     rail = points_of(pam(round(size**0.5))) / np.sqrt(2)
     return Constellation((rail[:, None] + 1j * rail).ravel())
+
+
+def _cross(size: int) -> Constellation:
+    """Cross QAM, labelled as by J. G. Smith, IEEE Trans. Commun. 23(3), 1975.
+
+    The outer columns of a Gray rectangle move to its top and bottom.
+    """
+    height = round((size / 2) ** 0.5)
+    columns, rows = (
+        np.arange(n - 1, -n, -2)[np.argsort(gray_code(n))] for n in (2 * height, height)
+    )
+    i, q = np.meshgrid(columns, rows, indexing="ij")
+    moved = np.where(
+        abs(q) > height / 2,
+        (abs(i) - height, 2 * height - abs(q)),
+        (2 * height - abs(i), abs(q) + height),
+    )
+    i, q = np.sign([i, q]) * np.where(abs(i) > 1.5 * height, moved, np.abs([i, q]))
+    points = (i + 1j * q).ravel()
+    return Constellation(points / np.sqrt(np.mean(abs(points) ** 2)))
 
 
 def gray_code(size: int) -> np.ndarray:

@@ -3,12 +3,13 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jaxtyping import Array, Bool, Inexact, Int, Shaped
 
 from jaxeq import limits
-from jaxeq.checks import InputError, checked_array, checked_int
-from jaxeq.link.constellation import Constellation, mean_energy
+from jaxeq.checks import InputError, checked_int
+from jaxeq.link.blocks import Blocks
+from jaxeq.link.constellation import Constellation
+from jaxeq.link.known_symbols import known_symbols
 from jaxeq.numerics.arrays import AnyArray, floating, take_rows
 
 
@@ -37,6 +38,8 @@ class Layout(eqx.Module):
     is_excerpt: bool = eqx.field(static=True)
     """Whether other symbols came before the frame, in place of silence."""
     streams: int = eqx.field(static=True)
+    blocks: Blocks | None = eqx.field(static=True)
+    """The blocks, if they have a cyclic prefix. Its symbols are not `data`, but have a `source`."""
 
     def __init__(
         self,
@@ -45,15 +48,25 @@ class Layout(eqx.Module):
         data: np.ndarray,
         is_excerpt: bool = False,
         streams: int = 1,
+        blocks: Blocks | None = None,
     ) -> None:
         self.known, self.gain, self.data = known, gain, data.astype(np.int32)
         source = np.full(len(known), len(data), np.int32)
         source[data] = np.arange(len(data))
-        self.source, self.is_excerpt, self.streams = source, is_excerpt, streams
+        self.source, self.is_excerpt, self.streams, self.blocks = (
+            source,
+            is_excerpt,
+            streams,
+            blocks,
+        )
         # Excerpts of one signal differ at their start, and must still share a compiled program.
         self.lead = 0 if is_excerpt else int(np.argmax(gain != 0))
-        self.is_plain = len(data) == len(known) - self.lead and bool((gain[data] == 1).all())
         at = np.flatnonzero(gain == 0)
+        if blocks:
+            self.lead, at = blocks.start * streams, np.flatnonzero(known)  # without the filler
+            copies = self.lead + np.flatnonzero(np.repeat(~blocks.is_body, streams))
+            source[copies] = source[copies + blocks.size * streams]
+        self.is_plain = len(data) == len(known) - self.lead and bool((gain[data] == 1).all())
         self.known_until = int(at.max(initial=-1)) + 1
         self.longest_gap = int(np.diff([-1, *at, len(known)]).max()) - 1
 
@@ -61,9 +74,40 @@ class Layout(eqx.Module):
     def periods(self) -> int:
         return len(self.known) // self.streams
 
+    @property
+    def known_periods(self) -> int:
+        """The length of the preamble and all pilots, without any copies of them."""
+        added = self.blocks.number * self.blocks.prefix + self.blocks.filler if self.blocks else 0
+        return self.periods - added - len(self.data) // self.streams
+
+    def in_blocks(self, cyclic_prefix: object) -> "Layout":
+        """This layout, with all after the preamble cut into blocks that have a cyclic prefix."""
+        streams, start = self.streams, self.lead // self.streams
+        blocks = Blocks.of(cyclic_prefix, start, self.periods - start)
+        total = start + blocks.number * (blocks.prefix + blocks.size)
+        checked_int("the symbols in a frame", total * streams, 1, limits.FRAME_BITS)
+        order = np.concatenate([np.arange(start), start + blocks.originals])
+        known, gain = (
+            np.pad(np.reshape(x, (-1, streams)), ((0, blocks.filler), (0, 0)))[order].ravel()
+            for x in (self.known, self.gain)
+        )
+        is_body = np.repeat(np.pad(blocks.is_body, (start, 0)), streams)
+        return Layout(known, gain, np.flatnonzero(is_body * gain), streams=streams, blocks=blocks)
+
+    def without_blocks(self) -> "Layout":
+        """The inverse of `in_blocks`."""
+        if not (blocks := self.blocks):
+            return self
+        bodies = np.flatnonzero(np.pad(blocks.is_body, (blocks.start, 0), constant_values=True))
+        kept = bodies[: len(bodies) - blocks.filler]
+        known, gain = (
+            np.reshape(x, (-1, self.streams))[kept].ravel() for x in (self.known, self.gain)
+        )
+        return Layout(known, gain, np.flatnonzero(gain), streams=self.streams)
+
     def reach_of_known(self, taps: int) -> int:
         """How far into the frame's samples the known symbols reach, through so many taps."""
-        return self.known_until // self.streams + taps - 1
+        return -(-self.known_until // self.streams) + taps - 1
 
     def available(self, taps: int, samples: int) -> Bool[np.ndarray, " samples"]:
         """Which of the frame's samples were received, and hold nothing of earlier symbols."""
@@ -107,9 +151,9 @@ def make_layout(
                 f"not {pilots!r:.60}"
             )
         run = checked_int("the data symbols between pilots", pilots[0], 1, periods)
-        group = _known_symbols("pilots", pilots[1], constellation, periods // run, streams)
+        group = known_symbols("pilots", pilots[1], constellation, periods // run, streams)
     given = 0 if preamble is None else preamble
-    first = _known_symbols("preamble", given, constellation, 1, streams)
+    first = known_symbols("preamble", given, constellation, 1, streams)
     total = len(first) + periods + len(group)
     checked_int("the symbols in a frame", total * streams, 1, limits.FRAME_BITS)
     pilots_before = np.arange(periods) // run * (len(group) // max(periods // run, 1))
@@ -118,36 +162,3 @@ def make_layout(
     known[gain == 0] = np.concatenate([first, group])
     gain = np.repeat(gain, streams)
     return Layout(known.ravel(), gain, np.flatnonzero(gain), streams=streams)
-
-
-def _known_symbols(
-    what: str, given: object, constellation: Constellation, times: int, streams: int
-) -> Inexact[np.ndarray, "periods streams"]:
-    """The user's symbols, repeated; or so many of a maximal-length sequence, at the mean energy.
-
-    Each stream multiplies that sequence by its own Walsh function, which makes them orthogonal.
-    """
-    values = np.asarray(checked_array(what, given))
-    count = checked_int(
-        f"the length of the {what}",
-        len(values) if values.ndim else values.item(),
-        0,
-        limits.FRAME_BITS // times // streams,
-    )
-    if not count:
-        return np.zeros((0, streams))
-    if values.ndim:
-        is_shaped = values.shape[1:] == (streams,) or (values.ndim == 1 and streams == 1)
-        if not is_shaped or not np.isfinite(values).all():
-            form = (
-                "a flat list of" if streams == 1 else f"a column for each of {streams} streams, of"
-            )
-            raise InputError(f"the {what} must be a count, or {form} finite symbols")
-        values = values * 1.0 if values.imag.any() else values.real * 1.0
-        return np.tile(values.reshape(count, streams), (times, 1))
-    degree = max(2, (count * times).bit_length())
-    state = np.random.RandomState(degree).randint(2, size=degree) | (np.arange(degree) == 0)
-    signs = 1.0 - 2 * scipy.signal.max_len_seq(degree, state, count * times)[0]
-    walsh = (-1.0) ** np.bitwise_count(np.arange(len(signs))[:, None] & np.arange(streams))
-    unit = (1 + 1j) / np.sqrt(2) if constellation.is_complex else 1
-    return signs[:, None] * walsh * unit * np.sqrt(mean_energy(constellation))

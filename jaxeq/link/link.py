@@ -18,6 +18,7 @@ from jaxeq.link.codes.code import Code
 from jaxeq.link.constellation import Constellation, as_constellation, mean_energy, points_of
 from jaxeq.link.interleavers import RANDOM, interleaver_of
 from jaxeq.link.layout import Layout, make_layout
+from jaxeq.link.precoder import Precoder
 from jaxeq.numerics.arrays import AnyArray, add, floating, take_rows
 from jaxeq.numerics.primitives import as_operation
 from jaxeq.numerics.tracing import compiled, usual_settings
@@ -32,7 +33,8 @@ class Link(eqx.Module):
     Args:
         code: the channel code, which also sets the frame's length.
         constellation: "bpsk", "qpsk", "8psk", "4pam", "8pam", "16qam", "64qam" or "256qam", which
-            are Gray labelled with unit mean energy; or your own `Constellation`.
+            are Gray labelled with unit mean energy; the crosses "32qam" or "128qam", which are
+            nearly so; or your own `Constellation`.
         interleaver: "random", which is the default; "none"; "s-random:S"; "block:ROWS"; or a
             permutation of 0 to n − 1, for n coded bits. Coded bit `interleaver[i]` is sent i-th.
         seed: selects the random or S-random interleaver.
@@ -43,13 +45,17 @@ class Link(eqx.Module):
         streams: the number of streams that send side by side. The codeword's symbols are dealt out
             in turn, so symbol t × streams + s is that of stream s in period t. `preamble` and
             `pilots` then count the symbols of each stream, and an array has a column for each.
+        cyclic_prefix: (N, P) cuts all after the preamble into blocks of N symbols a stream, and
+            sends a copy of each block's last P in front of it. Silence completes the last block.
+        precoder: the coefficients of a recursive precoder's denominator, such as (1, 1) for
+            1/(1 + D). It works modulo the number of PAM levels, which count from the highest.
 
     Attributes:
         code: the channel code.
         constellation: the `Constellation`, also if it was given by name.
         interleaver: the permutation in use.
         streams: the number of streams.
-        symbols: the number of symbols in a frame, the known ones and all streams included.
+        symbols: the number of symbols in a frame, with known ones, any prefixes and all streams.
         periods: the length of a frame in symbol periods, which is `symbols / streams`.
         rate: information bits per data symbol, with tail, puncturing and padding counted.
     """
@@ -62,6 +68,7 @@ class Link(eqx.Module):
     """False if the interleaver is random. It is an array, so that both kinds of link share a
     compiled program."""
     layout: Layout
+    precoding: Precoder | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -73,6 +80,8 @@ class Link(eqx.Module):
         preamble: ArrayLike | None = None,
         pilots: tuple[int, ArrayLike] | None = None,
         streams: int = 1,
+        cyclic_prefix: tuple[int, int] | None = None,
+        precoder: ArrayLike | None = None,
     ) -> None:
         if not isinstance(code, Code):
             raise InputError(f"code must be a jaxeq.Code, such as ConvolutionalCode, not {code!r}")
@@ -86,7 +95,14 @@ class Link(eqx.Module):
         self.deinterleaver = np.argsort(order).astype(np.int32)
         streams = checked_int("streams", streams, 1, limits.STREAMS)
         data = data_symbols_of(n, self.constellation, streams)
-        self.layout = make_layout(data, self.constellation, preamble, pilots, streams)
+        layout = make_layout(data, self.constellation, preamble, pilots, streams)
+        self.layout = layout if cyclic_prefix is None else layout.in_blocks(cyclic_prefix)
+        self.precoding = None if precoder is None else Precoder.of(precoder, self.constellation)
+        if self.precoding and (streams > 1 or not self.layout.is_plain or self.layout.blocks):
+            raise InputError(
+                "a precoder ties neighbouring symbols, and so needs one stream with nothing "
+                "between its data: leave out streams, pilots and cyclic_prefix; a preamble may stay"
+            )
 
     @property
     def streams(self) -> int:
@@ -119,8 +135,8 @@ class Link(eqx.Module):
         """Convert Eb/N0 to a noise variance, for a channel of unit energy.
 
         The channel's energy is that of all its taps together, over all antennas and all samples of
-        a symbol. With several streams, that is for each stream. The energy of the known symbols is
-        not counted in Eb.
+        a symbol. With several streams, that is for each stream. The energy of known symbols
+        and of cyclic prefixes is not counted in Eb.
 
         Args:
             ebn0_db: Eb/N0 in dB, as a number or an array.
@@ -157,6 +173,8 @@ class Link(eqx.Module):
         coded = interleave(self, codeword).astype(jnp.int32)
         coded = coded.reshape(self.data_symbols, width, *coded.shape[1:])
         labels = add(coded[:, i] << (width - 1 - i) for i in range(width))
+        if precoder := self.precoding:
+            labels = as_operation(lambda _, x: precoder.precoded(x), (), labels)
         # JAX cannot tell how to shard a lookup, and an operation does that for it.
         points = as_operation(take_rows, floating(points_of(self.constellation)), labels)
         return self.layout.symbols(self.layout.spread(points))

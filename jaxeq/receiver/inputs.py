@@ -31,6 +31,8 @@ def checked_samples(
     changes = paths.ndim == len(batch) + has_antennas + channel.has_streams + 2  # an axis of rows
     if changes and len(paths) not in (1, count):
         fix = "(samples, L, *batch), or jaxeq.Channel(taps) for antennas"
+        if paths.ndim == 3:
+            fix += f", with streams={paths.shape[2]} if they are (L, antennas, streams)"
         if has_antennas:
             fix = "(samples, L, antennas, *batch), or streams if that is their third axis"
         if channel.has_streams:
@@ -106,7 +108,8 @@ def _check_antennas(antennas: int | None, shape: tuple[int, ...]) -> None:
     if len(shape) < 2 or antennas not in (None, shape[1]):
         raise InputError(
             f"received has shape {shape}, but with {antennas or 'several'} antennas it must be "
-            f"(samples, {antennas or 'antennas'}, *batch), and the taps (L, antennas)"
+            f"(samples, {antennas or 'antennas'}, *batch), and the taps (L, antennas), with any "
+            "streams after those"
         )
 
 

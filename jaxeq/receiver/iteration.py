@@ -37,6 +37,7 @@ from jaxeq.receiver.s4_decoding.exchange import (
     llr_permutations,
 )
 from jaxeq.receiver.s5_conversions.conversion import Conversion
+from jaxeq.receiver.s5_conversions.precoded import PrecodedPrior
 
 _SURE_LLR = 8.0  # a bit beyond this is decided
 _STILL_LLR = 0.5  # a change under this is no movement
@@ -67,7 +68,7 @@ class LoopState(NamedTuple):
     """The number of iterations that are done."""
     prior_llr: Float[Array, "bits time lanes"]
     """The decoder's last extrinsic LLRs, in the equalizer's layout."""
-    prior: Gaussian | ChainPrior
+    prior: Gaussian | ChainPrior | PrecodedPrior
     """The smoother's next prior."""
     llr: Float[Array, "k frames"]
     """The information bits' LLRs that the receiver would return if it stopped now."""
@@ -206,8 +207,9 @@ class TurboLoop(eqx.Module):
             self.channel.symbol_span - 1 if self.learns and not self.smoother.is_stationary else 0
         )
         observed = prepare(samples, *parts, tied=self.conversion.ties_rails, band=band)
-        # An estimator reads along the whole frame.
-        may_fold = in_windows and self.equalizer.works_in_windows and not self.learns
+        # An estimator reads along the whole frame, and so does a precoder's trellis.
+        may_fold = in_windows and self.equalizer.works_in_windows
+        may_fold &= not (self.learns or self.link.precoding)
         return observed.folded() if may_fold else observed
 
     @property

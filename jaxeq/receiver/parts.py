@@ -8,7 +8,10 @@ from jaxeq.checks import InputError, one_of
 from jaxeq.link.channels.response import ChannelResponse
 from jaxeq.link.channels.taps import check_changing
 from jaxeq.link.constellation import Constellation, alphabet_on
+from jaxeq.link.link import Link
+from jaxeq.link.precoder import Precoder
 from jaxeq.receiver.registry import FILTERS, METHODS, USERS_CONVERSIONS, method_of, without_lengths
+from jaxeq.receiver.s2_smoothers.cyclic_blocks import CyclicBlockSmoother
 from jaxeq.receiver.s2_smoothers.frequency_domain import FrequencyDomainSmoother
 from jaxeq.receiver.s2_smoothers.smoother import Smoother
 from jaxeq.receiver.s2_smoothers.time_domain import TimeDomainSmoother
@@ -20,6 +23,7 @@ from jaxeq.receiver.s3_equalizers.shortened import ShortenedEqualizer
 from jaxeq.receiver.s3_equalizers.trellis import MAPEqualizer, NoEqualizer
 from jaxeq.receiver.s5_conversions.chain_ep import ChainEP
 from jaxeq.receiver.s5_conversions.conversion import EP, KSEP, Conversion, Direct, PublishedKSEP
+from jaxeq.receiver.s5_conversions.precoded import Precoded
 
 _SMOOTHERS: dict[str, type[Smoother]] = {
     "time": TimeDomainSmoother,
@@ -94,3 +98,39 @@ def smoother_of(
 ) -> type[Smoother]:
     """The smoother that is asked for. An equalizer that reads none gets the usual one."""
     return smoother_for(name if equalizer.reads_smoother else None, channel)
+
+
+def smoother_on(
+    link: Link,
+    equalizer: EqualizerPart,
+    conversion: Conversion,
+    name: str | None,
+    channel: ChannelResponse,
+) -> type[Smoother]:
+    """`smoother_of` for a link. A cyclic prefix makes "frequency" the usual one, if it works."""
+    blocks = link.layout.blocks
+    if blocks and name is None and conversion.suits_blocks and not channel.changes:
+        name = "frequency"
+    smoother = smoother_of(equalizer, name, channel)
+    if not (blocks and smoother.is_stationary):
+        return smoother
+    if not conversion.suits_blocks:
+        raise InputError(
+            "the trellis of shortened cannot run round a block with a cyclic prefix: use the time "
+            f"smoother, which takes {limits.TIME_DOMAIN_TAPS} taps, or use bp-ep-pga"
+        )
+    CyclicBlockSmoother.check_blocks(blocks, channel)
+    return CyclicBlockSmoother
+
+
+def with_precoder(
+    equalizer: EqualizerPart, conversion: Conversion, precoder: Precoder | None
+) -> tuple[EqualizerPart, Conversion]:
+    """The parts that undo a precoder: in the equalizer's trellis if it has one, or after it."""
+    if precoder is None:
+        return equalizer, conversion
+    joint = equalizer.with_precoder(precoder)
+    if not conversion.takes_precoder:
+        rounds, rule = conversion.inner_iterations, conversion.ep_rule
+        conversion = Precoded(rounds, rule, conversion, precoder, is_joint=joint is not None)
+    return joint or equalizer, conversion

@@ -33,7 +33,7 @@ from jaxeq.receiver.outputs import (
     in_batch_shape,
     with_estimate,
 )
-from jaxeq.receiver.parts import Parts, fitted, parts_of, smoother_of
+from jaxeq.receiver.parts import Parts, fitted, parts_of, smoother_on, with_precoder
 from jaxeq.receiver.s1_initialization.observation import Samples
 from jaxeq.receiver.s1_initialization.prepare import warn_of_missing_tail
 from jaxeq.receiver.s3_equalizers.equalizer import Equalizer
@@ -94,7 +94,8 @@ class Receiver(eqx.Module):
             points, use a faster approximation of log(exp(a) + exp(b)).
         smoother: "time" is exact, and takes up to 64 taps. "frequency" uses FFTs, with one prior
             variance for a whole frame; it takes up to 4096 taps, and its time hardly depends on
-            their number. By default "time" up to 64 taps, and "frequency" above.
+            their number. By default "time" up to 64 taps, and "frequency" above, or if the
+            link has a cyclic prefix.
 
     Attributes:
         link: the link that it decodes.
@@ -309,16 +310,19 @@ class Receiver(eqx.Module):
         if estimate:
             check_learnable(self.link, channel)
             channel = dataclasses.replace(channel.without_values, changes=self.fading)
-        equalizer = fitted(as_part(self.equalizer), self.link.constellation, channel)
+        equalizer, conversion = with_precoder(
+            as_part(self.equalizer), self.conversion, self.link.precoding
+        )
+        equalizer = fitted(equalizer, self.link.constellation, channel)
         self.conversion.check(self.smoother, channel)
-        smoother = smoother_of(equalizer, self.smoother, channel)
+        smoother = smoother_on(self.link, equalizer, self.conversion, self.smoother, channel)
         if estimate:
             kind = SparseChannelEstimator if smoother.is_stationary else ChannelEstimator
             in_loop, unsettled = self.csi != "training", -(-channel.order // channel.sps)
             estimator = kind(
                 length, channel.is_complex, in_loop, channel.changes, unsettled, channel.streams
             )
-        parts = smoother, equalizer, self.conversion, self.clip, self._schedule(), estimator
+        parts = smoother, equalizer, conversion, self.clip, self._schedule(), estimator
         keeps_decoder_state = not self.conversion.restarts_decoder and has_decoder_state(
             self.link.code, self.iterations
         )

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxeq import limits
 from jaxeq.checks import InputError, checked_int, one_of, soft_values
+from jaxeq.link.blocks import Blocks
 from jaxeq.link.channels.channel import Channel
 from jaxeq.link.codes.code import Decoded, Uncoded
 from jaxeq.link.constellation import Constellation, as_constellation
@@ -27,6 +28,7 @@ from jaxeq.receiver.receiver import Receiver
 from jaxeq.receiver.registry import without_lengths
 from jaxeq.receiver.s1_initialization.observation import Samples, from_lanes, to_lanes
 from jaxeq.receiver.s1_initialization.prepare import prepare, warn_of_missing_tail
+from jaxeq.receiver.s2_smoothers.cyclic_blocks import CyclicBlockSmoother
 from jaxeq.receiver.s2_smoothers.smoother import Smoother
 from jaxeq.receiver.s3_equalizers.equalizer import Equalizer
 from jaxeq.receiver.s3_equalizers.lags import lag_rule
@@ -59,6 +61,7 @@ def equalize(
     tail: bool = True,
     iterations: int = 1,
     smoother: str | None = None,
+    cyclic: bool = False,
 ) -> Float[Array, "bits *batch"]:
     """Run a soft equalizer without a decoder, to use with a decoder of your own.
 
@@ -83,6 +86,8 @@ def equalize(
             channel with weak priors, one pass makes tens of times the errors of "map", even with
             "shortened": give that 10 to 20 if no decoder iterates with it. "map" is exact in one.
         smoother: "time" or "frequency", as for `Receiver`.
+        cyclic: `received` is one circular block of N samples, from which a cyclic prefix has been
+            removed. That takes the smoother "frequency", and a method that starts from it.
 
     Returns:
         The extrinsic LLR, log P(0)/P(1), of each bit, in the order in which they were sent. With
@@ -102,10 +107,13 @@ def equalize(
         )
     constellation = as_constellation(constellation)
     samples, batch = checked_samples(received, taps, noise_var)
-    symbols = count_symbols(samples, tail, warn_of_axes=prior_llr is None)
-    channel = samples.channel
+    symbols = count_symbols(samples, tail and not cyclic, warn_of_axes=prior_llr is None)
+    channel, layout = samples.channel, plain_layout(symbols, samples.channel.streams)
     equalizer = fitted(as_part(method).with_rule(lag_rule(rho, pga_size)), constellation, channel)
-    kind = smoother_of(equalizer, smoother, channel)
+    if cyclic:
+        samples, layout = _as_a_block(samples, layout, equalizer, smoother)
+        smoother = "frequency"
+    kind = CyclicBlockSmoother if cyclic else smoother_of(equalizer, smoother, channel)
     warn_of_missing_tail(kind, samples, symbols)
     values = equalizer_values(kind, equalizer, constellation, channel, symbols, tail)
     check_memory(symbols * symbol_bytes(values, constellation), len(samples.noise_var))
@@ -113,6 +121,8 @@ def equalize(
     prior = np.zeros(bits) if prior_llr is None else soft_values("prior_llr", prior_llr)
     if prior.shape[:1] != (bits,):
         count = samples.received.shape[1]
+        if prior.size == bits:
+            raise InputError(f"prior_llr has shape {prior.shape}: flatten it, to ({bits},)")
         cut = prior.shape[:1] == (
             count / channel.sps * channel.streams * constellation.bits_per_symbol,
         )
@@ -124,11 +134,12 @@ def equalize(
         )
     prior = as_lanes("prior_llr", prior.clip(-_CERTAIN, _CERTAIN), batch)
     if iterations == 1 or iterated is None:
-        layout = plain_layout(symbols, channel.streams)
         llr = one_pass(samples, prior, kind, equalizer, layout, constellation)
     else:
         code = Uncoded(checked_int("the number of bits to iterate on", bits, 1, limits.FRAME_BITS))
-        link = Link(code, constellation, interleaver=np.arange(bits), streams=channel.streams)
+        link = Link(
+            code, constellation, interleaver=np.arange(bits), streams=channel.streams
+        ).with_layout(layout)
         receiver = Receiver(
             link,
             iterations=iterations,
@@ -142,6 +153,23 @@ def equalize(
         check_memory(loop.frame_bytes(), len(samples.noise_var))
         llr = _passes(loop, samples, prior)
     return llr.reshape(bits, *batch)
+
+
+def _as_a_block(
+    samples: Samples, layout: Layout, equalizer: EqualizerPart, smoother: str | None
+) -> tuple[Samples, Layout]:
+    """A circular block as a frame, whose prefix is as long as the channel's memory."""
+    channel, received = samples.channel, samples.received
+    if smoother == "time" or not equalizer.reads_smoother:
+        raise InputError(
+            "a circular block has no start for a recursion: leave smoother out, and use ga or pga; "
+            "or give a Receiver the samples with their prefix"
+        )
+    CyclicBlockSmoother.check(channel)
+    CyclicBlockSmoother.check_blocks(Blocks.of((layout.periods, 0), 0, layout.periods), channel)
+    prefix = received[:, received.shape[1] - (channel.span - 1) * channel.sps :]
+    longer = received.__array_namespace__().concatenate([prefix, received], 1)
+    return samples._replace(received=longer), layout.in_blocks((layout.periods, channel.span - 1))
 
 
 class _FixedPriors(Uncoded):

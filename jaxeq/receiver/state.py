@@ -56,7 +56,7 @@ class ReceiverState(eqx.Module):
         prior_llr: the decoder's last extrinsic LLRs, which are the equalizer's next priors. They
             are interleaved, and shaped `(bits of a symbol, time, lanes)`.
         prior: the smoother's next Gaussian prior, with `mean` and `variance`. That of "shortened"
-            ties neighbouring symbols together, and is not public.
+            ties neighbouring symbols together, and is not public; nor is any behind a precoder.
         decoder_state: the state of a `Code` that keeps one, and otherwise None.
         observed: the samples and the channel, as the next step's equalizer sees them.
     """
@@ -143,6 +143,7 @@ def link_facts(link: Link) -> dict[str, Any]:
     tables = [x for x in arrays if jnp.issubdtype(x.dtype, jnp.integer) or x.dtype == bool]
     return {
         "number of streams": link.streams,
+        "precoder": link.precoding and link.precoding.coefficients,
         "constellation": checksum(points_of(link.constellation)),
         "code": checksum(tables, jax.tree.structure(link.code)),
         "interleaver": checksum(link.interleaver),

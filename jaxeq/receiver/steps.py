@@ -10,7 +10,7 @@ square QAM on real taps, the I or the Q part of a frame.
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxeq.checks import one_of
+from jaxeq.checks import InputError, one_of
 from jaxeq.link.link import Link
 from jaxeq.numerics.arrays import AnyArray
 from jaxeq.numerics.tracing import usual_settings
@@ -101,6 +101,8 @@ def s4_decode(
     Returns:
         The decoder's input, its output, and the next `prior_llr`.
     """
+    if link.precoding:
+        raise InputError("these steps know no precoder: use Receiver.init and Receiver.step")
     permutations, scales = llr_permutations(observed, link), (equalizer_scale, decoder_scale)
     return demap_and_decode(observed, permutations, message, prior_llr, link, scales, clip)[0]
 

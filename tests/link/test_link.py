@@ -20,6 +20,22 @@ def test_constellations_are_gray_with_unit_energy(name):
 
 
 @pytest.mark.parametrize(
+    ("name", "side", "penalty"), [("32qam", 6, 7 / 6), ("128qam", 12, 1 + 1 / 16 + 1 / 384)]
+)
+def test_the_crosses_have_smiths_gray_penalty(name, side, penalty):
+    """That is the mean number of bits by which a point differs from its nearest neighbours."""
+    points = points_of(name)
+    assert np.mean(np.abs(points) ** 2) == pytest.approx(1)
+    grid = np.round(points / abs(points.real).min(), 6)
+    levels = range(1 - side, side, 2)
+    cross = {complex(i, q) for i in levels for q in levels if min(abs(i), abs(q)) < side * 2 / 3}
+    assert set(grid.tolist()) == cross
+    is_near = abs(grid[:, None] - grid) == 2
+    wrong = np.bitwise_count(np.arange(len(grid))[:, None] ^ np.arange(len(grid)))
+    assert np.mean((is_near * wrong).sum(1) / is_near.sum(1)) == pytest.approx(penalty)
+
+
+@pytest.mark.parametrize(
     ("spelling", "name"),
     [
         ("PAM4", "4pam"),

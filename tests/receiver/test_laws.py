@@ -13,7 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from channels import random_channels
-from combinations import CODES, OPTIONS, SMOOTHED, is_among, name_of, receiver_of
+from combinations import (
+    CODES,
+    FRAMINGS,
+    OPTIONS,
+    REFUSALS,
+    SMOOTHED,
+    is_among,
+    name_of,
+    receiver_of,
+)
 
 import jaxeq
 from jaxeq.link.constellation import as_constellation
@@ -39,11 +48,16 @@ FREQUENCY = {
     "known": {"smoother": ("frequency",), "length": (3, 12, 32, 100), "symbols": (96, 256, 512)},
     "learned": {"smoother": ("frequency",), "length": (3, 6, 80), "fading": ("fixed",)},
 }
-STREAMS, WITH_STREAMS = {"streams": (2, 3), "length": (3, 6)}, 2
+UNUSUAL = (
+    {"streams": (2, 3), "length": (3, 6)},
+    {"framing": ("prefix",), "length": (3,)},
+    {"framing": ("precoder",), "length": (3, 6)},
+)
+REFUSED = [refusal.values for refusal in REFUSALS if "framing" in refusal.values]
 TOO_LARGE = [
     {"receiver": ("map",), "streams": (3,), "modulation": ("qpsk", "4pam", "8psk")},
     {"receiver": ("map",), "length": (6, 12, 32)},
-    {"receiver": ("map",), "modulation": ("8psk", "8pam", "16qam", "64qam", "256qam")},
+    {"receiver": ("map",), "modulation": ("8psk", *OPTIONS["modulation"][4:])},
 ]
 # A decoder takes its inputs as independent. On a frame hardly longer than the channel, their errors
 # all follow a few spectral nulls, and whether it decodes is chance over tens of dB.
@@ -79,7 +93,8 @@ def drawn(random, options, avoided):
 def pytest_generate_tests(metafunc):
     """Each round tries every receiver on two random links, whose channels are known and learned.
 
-    The smoothers take turns. A few receivers, in turn, also get a link with several streams.
+    The smoothers take turns. A few receivers, in turn, also get a link with several streams,
+    a cyclic prefix or a precoder.
     """
     kind = "learned" if "learned" in metafunc.fixturenames else "known"
     options, avoided = (KNOWN, TOO_SHORT) if kind == "known" else (LEARNED, UNLEARNABLE)
@@ -94,11 +109,16 @@ def pytest_generate_tests(metafunc):
             values = drawn(random, choice, avoided + TOO_LARGE)
             name = f"{seed}-{name_of(values)}"
             cases.append(pytest.param(values, seed, frames, id=name, marks=pytest.mark.long))
-        for turn in range(seed * WITH_STREAMS, (seed + 1) * WITH_STREAMS):
+        for turn in range(seed * len(UNUSUAL), (seed + 1) * len(UNUSUAL)):
             receiver = options["receiver"][turn % len(options["receiver"])]
             choice = options | {"receiver": (receiver,)}
-            choice |= FREQUENCY[kind] if receiver in SMOOTHED and random.integers(2) else {}
-            values = drawn(random, choice | STREAMS, avoided + TOO_LARGE)
+            takes_both = receiver in SMOOTHED and (receiver, turn % len(UNUSUAL)) != (
+                "shortened",
+                1,
+            )
+            choice |= FREQUENCY[kind] if takes_both and random.integers(2) else {}
+            choice |= UNUSUAL[turn % len(UNUSUAL)]
+            values = drawn(random, choice, avoided + TOO_LARGE + REFUSED)
             name = f"{seed}-{name_of(values)}"
             cases.append(pytest.param(values, seed, frames, id=name, marks=pytest.mark.long))
     metafunc.parametrize((kind, "seed", "frames"), cases)
@@ -161,7 +181,12 @@ def link_of(values, length, seed):
         "pilots": {"preamble": group, "pilots": (run, group)},
     }
     return jaxeq.Link(
-        code, values["modulation"], seed=seed, streams=streams, **known[values["known"]]
+        code,
+        values["modulation"],
+        seed=seed,
+        streams=streams,
+        **known[values["known"]],
+        **FRAMINGS[values.get("framing", "plain")],
     )
 
 

@@ -5,11 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
+import scipy
 from accelerator import on_gpu
 from helpers import long, send
 
 import jaxeq
 from jaxeq import Channel, ConvolutionalCode, InputError, Link, Receiver, Uncoded
+from jaxeq.link.channels.response import ChannelResponse
 from jaxeq.receiver.estimation.sparse import SparseChannelEstimator
 from jaxeq.receiver.estimation.statistics import normal_equations
 
@@ -29,6 +31,21 @@ def test_the_usual_known_symbols_are_orthogonal_between_the_streams(streams):
     pilots = sent[32:].reshape(4, 24, streams)[:, 8:].reshape(-1, streams)
     for known in (sent[:32], pilots):
         np.testing.assert_allclose(known.conj().T @ known / len(known), np.eye(streams), atol=1e-5)
+
+
+@pytest.mark.parametrize("streams", [2, 3, 4, 8, long(16)])
+def test_twice_as_many_usual_symbols_as_taps_lose_little_against_orthogonal_ones(streams):
+    for length in (1, 2, 3, 4):
+        for count in (2 * length * streams + extra for extra in (0, 1, 7)):
+            link = Link(Uncoded(streams), streams=streams, preamble=count)
+            matrix = regressors(link.layout.known, streams, length)[:count]
+            assert np.linalg.inv(matrix.T @ matrix / count).diagonal().mean() < 3
+
+
+def test_known_symbols_that_are_much_alike_get_a_warning():
+    link = Link(Uncoded(20), streams=2, preamble=RANDOM.normal(size=(64, 2)) @ [[1, 1], [0, 0.1]])
+    with pytest.warns(UserWarning, match="hardly tell the streams apart"):
+        Receiver(link).loop_on(ChannelResponse(3, False, streams=2), estimate=True)
 
 
 def test_known_symbols_of_ones_own_have_a_column_for_each_stream():
@@ -127,6 +144,7 @@ def test_fading_is_followed_on_every_path(optimized, csi):
     [
         (6, r"estimating 6 \(3 for each of 2 streams\) taps takes more .* 6 a stream"),
         (np.outer(np.arange(1, 9), [1, -1]), "cannot tell the streams apart"),
+        (scipy.linalg.toeplitz(RANDOM.normal(size=20), [0, 0]), "cannot tell the streams apart"),
     ],
 )
 def test_known_symbols_that_cannot_teach_are_refused(preamble, message):

@@ -130,7 +130,8 @@ def test_the_trellis_gives_the_correlations_of_enumeration(x64):
     covariance = np.cov(words.T, aweights=weights, ddof=0)
     deviation = np.sqrt(np.diag(covariance).real)
     matched = jax.device_put(Matched(band_of(gram, 3), output[:, None]))
-    _, found = run_trellis(matched, jax.numpy.zeros((4, 5, 1)), link.constellation, correlate=True)
+    flat = jax.numpy.zeros((4, 5, 1))
+    found = run_trellis(matched, flat, link.constellation, correlate=True).correlation
     expected = band_of(covariance / np.outer(deviation, deviation), 3)[:, 1:]
     np.testing.assert_allclose(found, expected, atol=1e-3)
 

@@ -290,6 +290,21 @@ def test_the_most_streams_decode(optimized, length, smoother):
     np.testing.assert_array_equal(receiver(received, channel, 0.03).bits, bits)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("smoother", ["time", "frequency"])
+@pytest.mark.parametrize("name", ["shortened", "bp-ep-pga"])
+def test_more_streams_than_antennas_decode_at_any_high_snr(optimized, name, smoother):
+    """Their matched filter is singular, so rounding matters most."""
+    link = Link(ConvolutionalCode("23,35", 400), "qpsk", streams=4)
+    channel, receiver = (
+        Channel(drawn((3, 2, 4)), streams=4),
+        Receiver(link, name, iterations=8, smoother=smoother),
+    )
+    for noise_var in link.noise_var([20, 40, 50, 60], channel):
+        bits, received = send(link, channel, noise_var, 16)
+        np.testing.assert_array_equal(receiver(received, channel, noise_var).bits, bits)
+
+
 TWO, TAPS = Link(Uncoded(20), streams=2), drawn((3, 2, 2), False)
 
 

@@ -168,7 +168,8 @@ def test_fixed_taps_come_from_files(tmp_path, suffix, saved):
         ({"channels": "last.npy", "antennas": 4, "streams": 2}, "put the taps first"),
         ({"channels": "taps.npy", "streams": 2}, "give antennas as 4"),
         ({"channels": "taps.npy"}, "give antennas and streams"),
-        ({"channels": "taps.csv", "streams": 2}, "which a table cannot show"),
+        ({"channels": "taps.csv", "antennas": 4, "streams": 2}, r"give \(L, 4, 2\)"),
+        ({"channels": "paths.npz", "streams": 2}, "stack them"),
         ({"channels": "proakis_b", "streams": 2}, "or a fading model"),
         ({"channels": "duobinary", "streams": 2}, "or a fading model"),
         ({"channels": [Channel(TAPS)]}, r"Channel\(taps, streams=2\)"),
@@ -184,10 +185,53 @@ def test_fixed_taps_come_from_files(tmp_path, suffix, saved):
 def test_what_cannot_be_swept_is_refused(tmp_path, monkeypatch, settings, message):
     monkeypatch.chdir(tmp_path)
     np.save("taps.npy", TAPS), np.save("last.npy", np.moveaxis(TAPS, 0, 2))
+    np.savez("paths.npz", hxx=TAPS[:, 0, 0], hxy=TAPS[:, 0, 1])
     np.savetxt("taps.csv", TAPS[:, 0].real, delimiter=",")
     with pytest.raises(InputError, match=message):
         grid = Grid(small(**settings))
         grid.curves(grid.experiment.receivers)
+
+
+def test_an_array_or_a_table_is_one_channel_with_a_short_label(tmp_path):
+    (tmp_path / "flat.csv").write_text("1,0.4\n0.3,1\n")
+    flat = np.array([[1, 0.4], [0.3, 1]])
+    for given, taps in (
+        (TAPS[:, :2], TAPS[:, :2]),
+        (flat, [flat]),
+        (tmp_path / "flat.csv", [flat]),
+    ):
+        (channel,) = Grid(small(channels=given, antennas=2, streams=2, normalize=False)).channels
+        np.testing.assert_array_equal(channel.model.taps, taps)
+        assert len(channel.label) < 50 and len(make_channel(channel.spec).label) < 50
+
+
+def test_a_correlation_without_antennas_gets_a_warning():
+    with pytest.warns(UserWarning, match="give antennas too"):
+        Grid(small(channels="rayleigh:2", streams=2, receive_correlation=0.7))
+
+
+@pytest.mark.parametrize(
+    "channel",
+    [
+        Channel(Rayleigh(2), antennas=3, streams=2, transmit_correlation=0.5),
+        long(Channel(jaxeq.Jakes(3, 1e-3), antennas=2, streams=2, sps=2)),
+        long(Channel(Keyhole())),
+        long(Channel(Rayleigh(2))),
+    ],
+)
+def test_a_drawn_channel_is_sent_and_received(channel):
+    link = Link(CODE, streams=single_channel(channel).streams or 1)
+
+    @jax.jit
+    def errors(key):
+        drawn = channel.draw(key, link.periods)
+        bits, received = link.send(key, drawn, 1e-3)
+        return (Receiver(link, "bp-ep", iterations=8)(received, drawn, 1e-3).bits != bits).sum()
+
+    if isinstance(channel.taps, Keyhole):  # on which two streams cannot be told apart
+        assert jax.jit(lambda key: channel.draw(key, 4))(jax.random.key(0)).taps.shape == (1, 3, 2)
+    else:
+        assert errors(jax.random.key(0)) == 0
 
 
 def test_the_figure_has_each_streams_paths():

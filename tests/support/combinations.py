@@ -53,6 +53,11 @@ def ldpc(k, iterations=10):
     return jaxeq.LDPCCode(checks, iterations=iterations)
 
 
+def turbo(k):
+    size = 40 if k < 64 else k // 64 * 64
+    return jaxeq.standard_code(f"lte:{size},{2 * size}")
+
+
 # Each takes the number of information bits.
 CODES = {
     "zero": lambda k: jaxeq.ConvolutionalCode("5,7", k),
@@ -62,6 +67,7 @@ CODES = {
     "punctured": lambda k: jaxeq.Punctured(jaxeq.ConvolutionalCode("5,7", k), "11/10"),
     "ldpc": ldpc,
     "kept ldpc": lambda k: ldpc(k, None),
+    "turbo": turbo,
     "uncoded": lambda k: jaxeq.Uncoded(2 * k),
 }
 # For so many bits a symbol. A tiny frame may be shorter than the channel; a long one has windows.
@@ -75,6 +81,8 @@ FRONT_ENDS = {
     "all": {"antennas": 2, "sps": 2, "noise_correlation": (1, -0.4)},
 }
 
+FRAMINGS = {"plain": {}, "prefix": {"cyclic_prefix": (24, 5)}, "precoder": {"precoder": (1, 1)}}
+
 SETTINGS = {key: setting.tested for key, setting in RECEIVER_SETTINGS.items() if setting.tested}
 OPTIONS = {
     "receiver": (*METHODS, "own"),
@@ -86,6 +94,7 @@ OPTIONS = {
     "fading": ("fixed", "block", "own", "within"),
     "front end": tuple(FRONT_ENDS),
     "streams": (1, 2),
+    "framing": tuple(FRAMINGS),
     "precision": ("float32", "float64"),
     "length": tuple(INFO_BITS),
     "call": ("plain", "jit", "nested vmap", "grad", "sharded", "one frame", "sweep"),
@@ -102,8 +111,12 @@ class Refusal(NamedTuple):
 
 
 SMOOTHED = tuple(name for name in OPTIONS["receiver"] if not is_reference(name))
+COMPLEX = tuple(name for name in MODULATIONS if as_constellation(name).is_complex)
 # In the order in which they are checked.
 REFUSALS = [
+    Refusal({"framing": ("precoder",), "modulation": COMPLEX}, "modulo the levels of PAM"),
+    Refusal({"framing": ("precoder",), "streams": (2,)}, "ties neighbouring symbols"),
+    Refusal({"framing": ("precoder",), "known": ("pilots",)}, "needs one stream"),
     Refusal({"csi": CSI[1:], "known": ("none",)}, "takes more known symbols"),
     Refusal({"receiver": ("awgn",), "front end": ("coloured", "all")}, "a channel with no ISI"),
     Refusal({"receiver": FILTERS, "fading": ("within",)}, "have fixed filters"),
@@ -111,6 +124,10 @@ REFUSALS = [
     Refusal(
         {"receiver": SMOOTHED, "fading": ("within",), "smoother": ("frequency",)},
         "have no one spectrum",
+    ),
+    Refusal(
+        {"receiver": ("shortened",), "framing": ("prefix",), "smoother": ("frequency",)},
+        "cannot run round a block",
     ),
 ]
 # A sweep's fading is complex, so there is no way to ask for this.
@@ -121,7 +138,7 @@ UNSPEAKABLE += [
         "receiver": ("map",),
         "streams": (2,),
         "front end": ("coloured",),
-        "modulation": MODULATIONS[-2:],
+        "modulation": MODULATIONS[-4:],
     }
 ]
 IMPOSSIBLE = (*UNSPEAKABLE, *(refusal.values for refusal in REFUSALS))
@@ -163,7 +180,7 @@ class Case:
         code = _code(self["code"], INFO_BITS[self["length"]](bits))
         options = self._known_symbols(-(-code.n // (bits * self["streams"])))
         options |= {"interleaver": self._interleaver, "streams": self["streams"]}
-        return jaxeq.Link(code, self["modulation"], **options)
+        return jaxeq.Link(code, self["modulation"], **options, **FRAMINGS[self["framing"]])
 
     @property
     def _interleaver(self):
@@ -260,6 +277,7 @@ class Case:
             frames=FRAMES,
             **self._known_symbols(self.link.data_symbols // self["streams"]),
             **self._settings,
+            **FRAMINGS[self["framing"]],
         )
 
     def ones(self):

@@ -46,7 +46,8 @@ def read_taps(
             array or a sheet.
         antennas: the number of receiving antennas, if the file has a column for each.
         streams: the number of streams, if a .npy, .npz or .mat file has an array of
-            `(L, antennas, streams)`; or a matrix of `(antennas, streams)`, for a flat channel.
+            `(L, antennas, streams)`; or if any file has a matrix of `(antennas, streams)`, for a
+            flat channel.
 
     Returns:
         The L real or complex taps, unscaled. With `antennas` they are shaped `(L, antennas)`, and
@@ -122,16 +123,22 @@ def read_responses(path: str | os.PathLike[str]) -> Inexact[np.ndarray, "respons
 
 
 def _of_streams(file: Path, name: str | None, antennas: int, streams: int) -> np.ndarray:
-    if file.suffix.lower() not in SUFFIXES:
-        raise InputError(
-            "the taps of several streams have three axes, which a table cannot show: save an array "
-            "of (L, antennas, streams) as .npy, .npz or .mat"
-        )
-    name, array = read_array(file, name, ("taps", "h", "H"))
-    _check_amplitudes(name.rpartition(".")[2])
-    if math.prod(array.shape) > limits.TAPS * limits.SPS * antennas * streams:
-        raise InputError(f"the array has shape {array.shape}, which is too many taps: save fewer")
-    values = checked_array("taps", array if isinstance(array, np.ndarray) else array.toarray())
+    if file.suffix.lower() in SUFFIXES:
+        try:
+            name, array = read_array(file, name, ("taps", "h", "H"))
+        except InputError as error:
+            stack = "; or if each is one path, stack them as (L, antennas, streams)"
+            raise InputError(f"{error}{stack * ('pick one' in str(error))}") from None
+        _check_amplitudes(name.rpartition(".")[2])
+        if math.prod(array.shape) > limits.TAPS * limits.SPS * antennas * streams:
+            raise InputError(
+                f"the array has shape {array.shape}, which is too many taps: save fewer"
+            )
+        values = checked_array("taps", array if isinstance(array, np.ndarray) else array.toarray())
+    else:
+        table = parse_table(read_cells(file, name, limits.TEXT_BYTES))
+        _check_labels(table)
+        values = _antennas_of(table, streams, "stream")
     return single_taps(
         stream_taps(np.asarray(values), antennas, streams), limits.SPS, True, streams
     )
@@ -297,7 +304,8 @@ def _paired(table: Table, columns: _Columns) -> np.ndarray:
     return values[:, real] + 1j * values[:, imaginary]
 
 
-def _antennas_of(table: Table, antennas: int) -> np.ndarray:
+def _antennas_of(table: Table, antennas: int, what: str = "antenna") -> np.ndarray:
+    """A table that has a column, or a pair of them, for each of so many of `what`."""
     values, found = np.array(table.rows), _columns_of(table)
     columns, _, imaginary, indices = found
     if len(imaginary) == antennas and _is_paired(table, found):
@@ -305,11 +313,11 @@ def _antennas_of(table: Table, antennas: int) -> np.ndarray:
     if len(columns) == antennas and not imaginary and not indices:
         steps = np.diff(values[:, columns[0]])
         if len(steps) > 1 and steps[0].real > 0 and np.allclose(steps, steps[0].real, 1e-3, 0):
-            warn("the first column rises evenly like a time, but is read as an antenna's taps")
+            warn(f"the first column rises evenly like a time, but is read as one {what}'s taps")
         return values[:, columns]
     paired = f", which its header pairs to {len(imaginary)} complex," * bool(imaginary)
     raise InputError(
-        f"its {len(columns)} columns of taps{paired} are not those of {antennas} antennas: give "
+        f"its {len(columns)} columns of taps{paired} are not those of {antennas} {what}s: give "
         "one column for each, or two under a header such as re1,im1,re2,im2"
     )
 

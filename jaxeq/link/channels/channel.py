@@ -113,6 +113,30 @@ class Channel(eqx.Module):
             count = found if has_antennas else None
         self.taps, self.antennas, self.has_antennas = values * 1.0, count, values.ndim > 1
 
+    @usual_settings
+    def draw(self, key: PRNGKeyArray, periods: int) -> "Channel":
+        """Draw one frame's taps from the fading model, for all antennas and streams.
+
+        Args:
+            key: a JAX random key.
+            periods: the frame's length, `link.periods`. It matters if the taps change within it.
+
+        Returns:
+            A channel with those taps, for `Link.send` and a `Receiver`. They always have an axis
+            for the antennas.
+        """
+        with jax.ensure_compile_time_eval():  # a user's model is first tried out
+            model = single_channel(self)
+        kind, periods = response_of(model), checked_int("periods", periods, 1, limits.FRAME_BITS)
+        taps = frame_taps(model, fading_gaussians(model, key, periods), periods)
+        taps = jnp.moveaxis(taps.reshape(*taps.shape[:2], -1, kind.streams), 0, 2)
+        samples = kind.samples_of(periods * kind.streams)
+        taps = jnp.repeat(taps, self.sps, 0)[:samples] if kind.changes else taps[0]
+        features: dict[str, Any] = {"sps": self.sps, "noise_correlation": self.noise_correlation}
+        return Channel(
+            taps if model.has_streams else taps[..., 0], streams=model.streams, **features
+        )
+
     @property
     def has_streams(self) -> bool:
         """Whether the taps have an axis for the streams. This is not public."""
@@ -147,7 +171,7 @@ def as_channel(taps: ArrayLike | Channel | Fading) -> Channel:
 def given_taps(channel: Channel) -> AnyArray:
     """The taps of a channel. One that has only a fading model, or no taps at all, is refused."""
     if channel.taps is None or isinstance(channel.taps, Fading):
-        fix = "draw one frame's taps from it" if channel.taps else "give them"
+        fix = "draw one frame's taps from it, with Channel.draw" if channel.taps else "give them"
         raise InputError(f"this needs a channel's taps, and not {channel.taps}: {fix}")
     return checked_array("taps", channel.taps)
 

@@ -1,4 +1,4 @@
-"""The LDPC codes of 5G NR and of Wi-Fi."""
+"""Standard codes by name, and the LDPC codes of 5G NR and of Wi-Fi."""
 
 import importlib.resources
 
@@ -7,26 +7,31 @@ import scipy.sparse
 
 from jaxeq.link.codes.code import Code
 from jaxeq.link.codes.ldpc import LDPCCode, quasi_cyclic
-from jaxeq.link.codes.names import Lifting, lifting_of
+from jaxeq.link.codes.names import Lifting, TurboSizes, standard_sizes
 from jaxeq.link.codes.punctured import Punctured
+from jaxeq.link.codes.turbo import TurboCode
 
 _CORE = 4  # block rows of a 5G graph that are always needed. Each later one has a bit of its own
 
 
 def standard_code(name: str, *, iterations: int | None = None) -> Code:
-    """Build an LDPC code of 5G NR (3GPP TS 38.212) or of Wi-Fi (IEEE 802.11n).
+    """Build an LDPC code of 5G NR (3GPP TS 38.212) or Wi-Fi (IEEE 802.11n), or LTE's turbo code.
 
     Args:
         name: "5g:K,N" is one code block of K information bits, any CRC included, rate-matched to N
             bits with redundancy version 0. The standard's bit interleaver is left out, since a
             `Link` has its own. "wifi:N,RATE" has N = 648, 1296 or 1944 coded bits, and a rate of
-            1/2, 2/3, 3/4 or 5/6.
-        iterations: the decoder's rounds, as for `LDPCCode`.
+            1/2, 2/3, 3/4 or 5/6. "lte:K" is one code block of 3GPP TS 36.212, with all its
+            3K + 12 bits, and "lte:K,N" is rate-matched to N bits with redundancy version 0.
+        iterations: the decoder's rounds, as for `LDPCCode`. A turbo decoder's round runs both of
+            its components, and `decode` runs 8 by default.
 
     Returns:
-        An `LDPCCode`, or a `Punctured` one if some of its bits are not sent.
+        An `LDPCCode`, or a `Punctured` one if some of its bits are not sent; or a turbo `Code`.
     """
-    lifting = lifting_of(name)
+    lifting = standard_sizes(name)
+    if isinstance(lifting, TurboSizes):
+        return TurboCode(lifting, iterations=iterations)
     z, k, n, unsent = lifting[2:]
     matrix = _lifted(lifting)
     checks, bits = matrix.shape

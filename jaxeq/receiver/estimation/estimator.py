@@ -11,12 +11,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jaxeq.checks import InputError, is_traced
+from jaxeq.checks import InputError, is_traced, warn
 from jaxeq.link.channels.branches import each_branch, from_branches, taps_to_branches, to_branches
 from jaxeq.link.channels.coloured_noise import whitened
 from jaxeq.link.channels.propagation import convolve_streams
 from jaxeq.link.channels.response import ChannelResponse
 from jaxeq.link.constellation import mean_energy
+from jaxeq.link.known_symbols import SINGULAR, noise_enhancement
 from jaxeq.link.link import Link
 from jaxeq.numerics.arrays import AnyArray, add, floating, interpolate, resized, shift, summed
 from jaxeq.receiver.estimation.antennas import LEAST_NOISE, ChannelFit, join_branch_fits
@@ -32,12 +33,14 @@ from jaxeq.receiver.s1_initialization.observation import Observation, Samples
 from jaxeq.receiver.s2_smoothers.markov_chain import ChainPrior
 
 _TRAINING_ROUNDS = 5
+_JUDGED_TAPS, _JUDGED_PERIODS = 512, 8192  # the most for which known symbols are checked
+_POOR = 8  # a noise enhancement
 _DEVIATIONS = 5  # of the Doppler spectrum, that must fit under the rate of pilots or of blocks
 
 
 def check_learnable(link: Link, channel: ChannelResponse) -> None:
     """Refuse a link whose known symbols are too few for a channel, or alike on its streams."""
-    count, layout = (link.symbols - link.data_symbols) // link.streams, link.layout
+    count, layout = link.layout.known_periods, link.layout
     if count <= channel.symbol_span:
         fix = "give it a preamble or pilots"
         if channel.span >= link.periods - 1:  # a tail as long as the frame
@@ -46,12 +49,19 @@ def check_learnable(link: Link, channel: ChannelResponse) -> None:
             f"estimating {channel.described_span} taps takes more known symbols than the link's "
             f"{count}{' a stream' * (link.streams > 1)}: {fix}"
         )
-    if link.streams == 1 or is_traced(layout.known):
+    if link.streams == 1 or is_traced(layout.known) or channel.symbol_span > _JUDGED_TAPS:
         return
-    if np.linalg.matrix_rank(np.reshape(layout.known, (-1, link.streams))) < link.streams:
+    known = np.reshape(layout.known, (-1, link.streams))[: layout.reach_of_known(1)]
+    enhancement = noise_enhancement(known[:_JUDGED_PERIODS], channel.span)
+    fix = "give more of them; if they are your own, no column may resemble another at any delay"
+    if enhancement >= SINGULAR:
         raise InputError(
-            "the known symbols cannot tell the streams apart: give each stream a column that is no "
-            "combination of the others, or give only their count"
+            f"the known symbols cannot tell the streams apart on {channel.span} taps: {fix}"
+        )
+    if enhancement > _POOR:
+        warn(
+            f"on {channel.span} taps the known symbols hardly tell the streams apart, which raises "
+            f"the first estimate's error {enhancement:.0f} times: {fix}"
         )
 
 

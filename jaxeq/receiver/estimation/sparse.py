@@ -57,6 +57,8 @@ class SparseChannelEstimator(ChannelEstimator):
             mean = lax.complex(*jnp.split(mean, 2, -1))
             covariance = add(jnp.split(covariance, 2, -1))
         covariance *= link.data_symbols // self.streams * (2 if observed.alphabet.is_complex else 1)
+        if link.layout.blocks:  # the smoother has no belief about the prefixes
+            mean = link.layout.spread(link.layout.gather(mean))
         symbols = link.layout.symbols(mean)
         one_frame = functools.partial(self._fit_belief, mean_energy(link.constellation))
 

@@ -21,7 +21,7 @@ _MOST_STEPS = 6  # of conjugate gradients, which are exact after one for each lo
 _LEAST_NOISE = 100  # units in the last place of the signal's power
 
 
-def without_edge_noise(frame: DataSignal, symbol_energy: float, loud_samples: int) -> DataSignal:
+def without_edge_noise(frame: DataSignal, loud_samples: int) -> DataSignal:
     """Subtract the linear MMSE estimate of a frame's excess noise, made from all of its samples.
 
     With D the excess, and K the inverse covariance of all else in the samples y, both relative to
@@ -35,7 +35,7 @@ def without_edge_noise(frame: DataSignal, symbol_energy: float, loud_samples: in
     scale = lax.stop_gradient(lax.rsqrt(power(taps).sum((0, 1, 2)) + 1e-30))
     transfer = circle.spectrum(taps * scale)
     root = jnp.sqrt(frame.excess + 1e-12)[:, None]
-    ridge = (1 + is_complex) * frame.noise_var * scale**2 / symbol_energy
+    ridge = (1 + is_complex) * frame.noise_var * scale**2 / frame.symbol_energy
     ridge = jnp.maximum(ridge, _LEAST_NOISE * jnp.finfo(ridge.dtype).eps)
     gram = stacked.gram_of(transfer)
     weights = stacked.inverted(ridge[:, None] * stacked.identity_like(gram) + gram)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
+from jaxeq.link.blocks import Blocks
 from jaxeq.link.channels.branches import each_branch, newest_first, to_branches
 from jaxeq.link.channels.coloured_noise import edge_noise, whitened
 from jaxeq.link.channels.propagation import convolve_streams
@@ -38,6 +39,8 @@ class DataSignal(eqx.Module):
     excess: Float[Array, "samples lanes"] | None = None
     """The noise that the whitening filter adds at the frame's ends, relative to `noise_var`."""
     streams: int = eqx.field(static=True, default=1)
+    blocks: Blocks | None = eqx.field(static=True, default=None)
+    symbol_energy: float = eqx.field(static=True, default=1.0)
 
     @property
     def length(self) -> int:
@@ -102,6 +105,7 @@ class DataSignal(eqx.Module):
             received=jnp.concatenate([self.received.real, self.received.imag], -1),
             taps=jnp.tile(self.taps, 2),
             noise_var=jnp.tile(self.noise_var, 2),
+            symbol_energy=self.symbol_energy / 2,
             excess=None if self.excess is None else jnp.tile(self.excess, 2),
         )
 
@@ -112,6 +116,7 @@ def without_known_symbols(
     noise_var: Float[Array, " frames"],
     layout: Layout,
     is_stationary: bool,
+    symbol_energy: float = 1.0,
 ) -> DataSignal:
     """Make branches, whiten them, subtract the known symbols, and drop those in front.
 
@@ -144,6 +149,8 @@ def without_known_symbols(
         first + int(available[lead:].sum()),
         None if excess is None else (resized(excess, len(available)) * available[:, None])[lead:],
         layout.streams,
+        layout.blocks,
+        symbol_energy,
     )
 
 

@@ -18,7 +18,7 @@ def warn_of_missing_tail(smoother: type[Smoother], samples: Samples, symbols: in
     """Warn where much of a frame would have to be filled in."""
     missing = samples.channel.samples_of(symbols) - samples.received.shape[1]
     periods = symbols // samples.channel.streams
-    if smoother.is_stationary and 2 * missing > periods * samples.channel.sps:
+    if smoother.fills_in_tail and 2 * missing > periods * samples.channel.sps:
         warn(
             f"the samples lack {missing} of their tail, on a frame of only {periods} symbols, and "
             "the frequency smoother may then fail at any SNR: keep the tail, or use longer frames"
@@ -42,10 +42,15 @@ def prepare(
         received = received.astype(complex)
     needs_constant_taps = smoother.is_stationary or equalizer.needs_constant_taps
     frame = without_known_symbols(
-        received, channel, floating(samples.noise_var), layout, needs_constant_taps
+        received,
+        channel,
+        floating(samples.noise_var),
+        layout,
+        needs_constant_taps,
+        mean_energy(constellation),
     )
     loud_samples = 2 * channel.order * channel.antennas
-    frame = without_edge_noise(frame, mean_energy(constellation), loud_samples)
+    frame = without_edge_noise(frame, loud_samples)
     alphabet = alphabet_on(constellation, channel.is_complex or jnp.iscomplexobj(frame.gain))
     rails = constellation.bits_per_symbol // alphabet.bits_per_symbol
     frame = frame.as_rails() if rails == 2 else frame

@@ -61,7 +61,7 @@ class FrequencyDomainSmoother(Smoother):
 
     gram: Inexact[Array, "streams streams lanes bins"]
     """The spectrum of `Matched`'s Q."""
-    output: Complex[Array, "streams lanes bins"]
+    output: Complex[Array, "streams *blocks lanes bins"]
     """The spectrum of `Matched`'s y."""
     is_data: Float[Array, "time 1"]
     """1 for a data symbol, and 0 for a known one."""
@@ -72,6 +72,7 @@ class FrequencyDomainSmoother(Smoother):
 
     name: ClassVar = "frequency"
     is_stationary: ClassVar = True
+    fills_in_tail: ClassVar = True
 
     @classmethod
     def check(cls, channel: ChannelResponse) -> None:
@@ -82,14 +83,9 @@ class FrequencyDomainSmoother(Smoother):
 
     @classmethod
     def of(cls, frame: DataSignal, complex_symbols: bool) -> Self:
-        taps, received = frame.constant_taps, frame.received.swapaxes(0, 1)
+        taps, received = in_unit_noise(frame, frame.noise_var, complex_symbols)
         is_cut = not frame.available.all() or frame.excess is not None
         circle = FFTGrid.around(len(received) + is_cut * _GUARD, complex_symbols)
-        dimensions = 2 if jnp.iscomplexobj(received) else 1
-        scale = lax.rsqrt(jnp.maximum(frame.noise_var, least_noise(frame.taps) / dimensions))
-        # A real symbol reaches the real and the imaginary parts of the samples as two branches.
-        pairs = [(taps, received)] if complex_symbols else zip(*map(components, (taps, received)))
-        taps, received = (jnp.concatenate(x, 1) * scale for x in zip(*pairs))
         transfer = circle.spectrum(taps)
         gram, output = gram_of(transfer), times(adjoint(transfer), circle.spectrum(received))
         is_data = jnp.ones(frame.symbols) if frame.gain is None else power(frame.gain)
@@ -118,7 +114,7 @@ class FrequencyDomainSmoother(Smoother):
         mean, variance = prior.mean * self.is_data, self._mean(prior.variance)
         assumed = self._with_snr_backoff(variance)
         weights = _weights(variance, assumed.gram)
-        filtered = self._signal(times(weights, assumed.residual(self._spectrum(mean))))
+        filtered = self._signal(self._times(weights, assumed.residual(self._spectrum(mean))))
 
         # `filtered` is gain × (symbol − mean), plus an error of variance gain × rest.
         gains = self.circle.mean(diagonal_of_product(weights, assumed.gram)).clip(0) + TINY
@@ -136,7 +132,7 @@ class FrequencyDomainSmoother(Smoother):
         extrinsic = Potential(alone.shift * self.is_data, alone.precision * self.is_data)
         variances = jnp.broadcast_to(self._in_time(variance), mean.shape)
         covariances = self._covariances(variance, assumed.gram, weights)
-        band = band_of_covariances(covariances, coupled * self.is_data, distances, lags)
+        band = self._band(covariances, coupled * self.is_data, distances, lags)
         return Belief(extrinsic, product_of(extrinsic, Gaussian(mean, variances)), band)
 
     def smooth_chain(self, prior: ChainPrior, distances: tuple[int, ...]) -> tuple[Belief, Matched]:
@@ -151,17 +147,19 @@ class FrequencyDomainSmoother(Smoother):
         slope = (slope + (vague.mean - centre) / self._in_time(variance)) * self.is_data
         variance_left = self._conditional_variance(prior)
         assumed = self._with_snr_backoff(variance_left)
-        centres, gram = self._spectrum(centre), assumed.gram + self._spectrum_of(sites, stride)
-        residual = assumed.residual(centres)
-        spreads = inverted(as_diagonal(1 / variance[..., None]) + gram)
-        steps = times(spreads, residual + self._spectrum(slope))
+        centres, slopes = self._spectrum(centre), self._spectrum(slope)
+        tied, loose = self._spectrum_of(sites, stride), as_diagonal(1 / variance[..., None])
+        gram = assumed.gram + tied
+        spreads = inverted(loose + gram)
+        steps = times(spreads, assumed.residual(centres) + slopes)
 
         spread = self.circle.mean(diagonal_of(spreads))
         covariances = self._covariances(variance, gram, spreads / variance[:, None, :, None])
         members = np.arange(prior.size) * stride
         row = stationary_chain(spread, covariance_at(covariances, members[1:]), stride) - sites
         row = row.at[0].add(-1 / variance)
-        outputs = residual - times(assumed.gram, steps)
+        # At the mean the likelihood's slope balances the prior's, in which no large terms cancel.
+        outputs = times(loose + tied, steps) - slopes
         outputs += times(self._spectrum_of(row, stride), centres + steps)
         step, output = self._signal(steps), self._signal(outputs)
 
@@ -232,11 +230,23 @@ class FrequencyDomainSmoother(Smoother):
         return covariances.real if self.is_real else covariances
 
     def residual(
-        self, means: Complex[Array, "streams lanes bins"]
-    ) -> Complex[Array, "streams lanes bins"]:
+        self, means: Complex[Array, "streams *blocks lanes bins"]
+    ) -> Complex[Array, "streams *blocks lanes bins"]:
         """The matched filter's output for what these means leave of the samples."""
-        residual = self.output - times(self.gram, means)
+        residual = self.output - self._times(self.gram, means)
         return residual if self.cut is None else residual + self.cut.imputed(means)
+
+    def _times(self, matrix: Array, spectra: Array) -> Complex[Array, "streams ... bins"]:
+        return times(matrix, spectra)
+
+    def _band(
+        self,
+        covariances: Covariances,
+        coupled: Float[Array, "time #lanes"],
+        distances: tuple[int, ...],
+        lags: Int[Array, "members streams lanes"] | None,
+    ) -> Inexact[Array, "time planes lanes"]:
+        return band_of_covariances(covariances, coupled, distances, lags)
 
     def _by_period(
         self, x: Inexact[Array, "time lanes"]
@@ -307,6 +317,19 @@ class FrequencyDomainSmoother(Smoother):
             )
         )
         return plus_adjoint(add(terms))
+
+
+def in_unit_noise(
+    frame: DataSignal, noise_var: Float[Array, " lanes"], complex_symbols: bool
+) -> tuple[Inexact[Array, "taps branches streams lanes"], Inexact[Array, "samples branches lanes"]]:
+    """A frame's taps and samples, scaled so that this noise has variance 1 in each dimension."""
+    taps, received = frame.constant_taps, frame.received.swapaxes(0, 1)
+    dimensions = 2 if jnp.iscomplexobj(received) else 1
+    scale = lax.rsqrt(jnp.maximum(noise_var, least_noise(frame.taps) / dimensions))
+    # A real symbol reaches the real and the imaginary parts of the samples as two branches.
+    pairs = [(taps, received)] if complex_symbols else zip(*map(components, (taps, received)))
+    taps, received = (jnp.concatenate(x, 1) * scale for x in zip(*pairs))
+    return taps, received
 
 
 def _weights(

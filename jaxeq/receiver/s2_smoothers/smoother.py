@@ -23,6 +23,8 @@ class Smoother(eqx.Module):
     name: ClassVar[str]
     is_stationary: ClassVar[bool]
     """Whether it gives all symbols of a stream the same variances and covariances."""
+    fills_in_tail: ClassVar[bool] = False
+    """Whether it has to guess the samples of a tail that was cut off."""
 
     @classmethod
     @abc.abstractmethod

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from jaxeq.checks import InputError
 from jaxeq.link.channels.response import ChannelResponse
 from jaxeq.link.constellation import Constellation
+from jaxeq.link.precoder import Precoder
 from jaxeq.receiver.messages import Belief, Gaussian, evaluate_at_points
 from jaxeq.receiver.s1_initialization.observation import Observation
 from jaxeq.receiver.s3_equalizers.equalizer import Equalizer
@@ -70,6 +71,10 @@ class EqualizerPart(Equalizer):
     def with_rule(self, rule: LagRule) -> Self:
         """A copy that chooses its discrete set by this rule, if it has such a set."""
         return self
+
+    def with_precoder(self, precoder: Precoder) -> Self | None:
+        """A copy that has the precoder in its trellis; None if it has no trellis for that."""
+        return None
 
     def fitted(self, alphabet: Constellation, channel: ChannelResponse) -> Self:
         """A copy that is ready for this channel. One that it cannot equalize is refused."""

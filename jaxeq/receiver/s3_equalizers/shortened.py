@@ -13,13 +13,14 @@ from jaxtyping import Array, Int
 from jaxeq.checks import InputError
 from jaxeq.link.channels.response import ChannelResponse
 from jaxeq.link.constellation import Constellation, bits_per_dimension
+from jaxeq.link.precoder import Precoder
 from jaxeq.receiver.messages import Belief, Gaussian
 from jaxeq.receiver.s1_initialization.observation import Observation
 from jaxeq.receiver.s2_smoothers.markov_chain import shorten
 from jaxeq.receiver.s2_smoothers.matched_filter import Matched
 from jaxeq.receiver.s3_equalizers.lags import LagRule, best_stride, resolve_lag_rule
 from jaxeq.receiver.s3_equalizers.part import DiscreteEqualizer, Message
-from jaxeq.receiver.s3_equalizers.trellis import run_trellis
+from jaxeq.receiver.s3_equalizers.trellis import TrellisOutput, memory_of, run_trellis
 
 
 class ShortenedEqualizer(DiscreteEqualizer):
@@ -28,34 +29,48 @@ class ShortenedEqualizer(DiscreteEqualizer):
     size: int | None = eqx.field(static=True, default=None)
     stride: int | None = eqx.field(static=True, default=None)
     first_scale: float = eqx.field(static=True, default=1.0)
+    precoder: Precoder | None = eqx.field(static=True, default=None)
     settings: ClassVar = ("damping", "pga_size")
 
     def message(
         self, observed: Observation, prior: Gaussian, log_prior: Message, belief: Belief
     ) -> Message:
         cavity = shorten(belief, self.size or 1, observed.sets.stride)
-        return self.on_chain(observed, cavity, log_prior, correlate=False)[0]
+        return self.on_chain(observed, cavity, log_prior, correlate=False).message
 
     def on_chain(
         self, observed: Observation, cavity: Matched, log_prior: Array, correlate: bool
-    ) -> tuple[Array, Array]:
+    ) -> TrellisOutput:
         """Run the trellis on a chain: the message, and if asked the correlations of neighbours.
 
         With a stride, the frame is that many chains, which run one after another.
         """
         run = functools.partial(
-            run_trellis, alphabet=observed.alphabet, correlate=correlate, exact=self.exact_sums
+            run_trellis,
+            alphabet=observed.alphabet,
+            correlate=correlate,
+            exact=self.exact_sums,
+            precoder=self.precoder,
         )
         if observed.sets.stride == 1:
             return run(cavity, log_prior)
         order = np.argsort(np.arange(len(cavity.output)) % observed.sets.stride, stable=True)
-        message, correlation = run(jax.tree.map(lambda x: x[order], cavity), log_prior[:, order])
+        found = run(jax.tree.map(lambda x: x[order], cavity), log_prior[:, order])
         back = np.argsort(order)
-        return message[:, back], correlation[back]
+        return found._replace(message=found.message[:, back], correlation=found.correlation[back])
+
+    def with_precoder(self, precoder: Precoder) -> Self:
+        if self.stride not in (None, 1):
+            raise InputError("with a precoder, shortened must tie neighbours: leave lags out")
+        return dataclasses.replace(self, precoder=precoder, stride=1)
 
     def working_values(self, points: int, taps: int) -> int:
         size = self.size or 1
-        return super().working_values(points, taps) + 2 * points ** (size - 1) + 6 * size
+        return (
+            super().working_values(points, taps)
+            + 2 * points ** memory_of(size, self.precoder)
+            + 6 * size
+        )
 
     def fitted(self, alphabet: Constellation, channel: ChannelResponse) -> Self:
         length, taps = channel.symbol_span, channel.constant_taps

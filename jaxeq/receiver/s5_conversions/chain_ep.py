@@ -1,5 +1,6 @@
 """The conversion that goes with the shortened trellis."""
 
+import functools
 from typing import ClassVar, cast
 
 import jax
@@ -43,6 +44,8 @@ class ChainEP(Conversion[ChainPrior]):
     """
 
     settings: ClassVar = ()
+    suits_blocks: ClassVar = False
+    takes_precoder: ClassVar = True
 
     def __check_init__(self) -> None:
         self.refuse_rounds()
@@ -75,8 +78,10 @@ class ChainEP(Conversion[ChainPrior]):
         smoother = _with_snr_capped(observed.smoother, prior.vague)
         belief, cavity = smoother.smooth_chain(prior, observed.sets.distances)
         trellis = cast(ShortenedEqualizer, equalizer)
-        message, correlation = trellis.on_chain(observed, cavity, log_prior, correlate=True)
-        return EqualizerPass(prior, belief, message, TrellisMoments(cavity, correlation))
+        run = functools.partial(trellis.on_chain, observed, cavity, correlate=True)
+        found = run(log_prior)
+        evidence = TrellisMoments(cavity, found.correlation, run if trellis.precoder else None)
+        return EqualizerPass(prior, belief, found.message, evidence)
 
     def refined(
         self,
@@ -100,11 +105,16 @@ class ChainEP(Conversion[ChainPrior]):
         last: EqualizerPass[ChainPrior],
         damping: Array,
     ) -> ChainPrior:
-        prior, belief, message, evidence = last
+        prior, belief, message, evidence, _ = last
         assert evidence is not None
-        vague, sites, (cavity, correlation) = prior.vague, prior.sites, evidence
+        vague, sites, (cavity, correlation, again) = prior.vague, prior.sites, evidence
         alphabet, gaussian, stride = observed.alphabet, belief.posterior, prior.stride
-        discrete = moments(joint_belief(message, symbol_prior(prior_llr, alphabet)), alphabet)
+        log_prior = symbol_prior(prior_llr, alphabet)
+        if again is None:
+            discrete = moments(joint_belief(message, log_prior), alphabet)
+        else:  # only the trellis can turn what the decoder says of the data into sent symbols
+            found = again(log_prior)
+            discrete, correlation = moments(found.sent_belief, alphabet), found.correlation
 
         # The moments of a mixture of the two beliefs. They are never singular, and they widen
         # where the two disagree. The decoder has changed the variances, and not the correlations.

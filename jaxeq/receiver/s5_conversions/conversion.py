@@ -1,6 +1,7 @@
 """The way back from the decoder to the equalizer (S5), as parts of a receiver."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from jaxeq.receiver.messages import Belief, Gaussian
 from jaxeq.receiver.s1_initialization.observation import Observation
 from jaxeq.receiver.s2_smoothers.matched_filter import Matched
 from jaxeq.receiver.s3_equalizers.part import EqualizerPart
+from jaxeq.receiver.s3_equalizers.trellis import TrellisOutput
 from jaxeq.receiver.s5_conversions.projection import damp_moments, damp_natural
 from jaxeq.receiver.steps import s5_direct, s5_ep
 
@@ -29,6 +31,8 @@ class TrellisMoments(NamedTuple):
 
     cavity: Matched
     correlation: Inexact[Array, "time distances lanes"]
+    again: Callable[[Array], TrellisOutput] | None = None
+    """With a precoder: the same trellis, as a function of the data's log prior."""
 
 
 class EqualizerPass(NamedTuple, Generic[Prior]):
@@ -39,6 +43,8 @@ class EqualizerPass(NamedTuple, Generic[Prior]):
     message: Float[Array, "points time lanes"]
     evidence: TrellisMoments | None = None
     """The moments of the shortened trellis, if that was the equalizer."""
+    of_sent: Float[Array, "points time lanes"] | None = None
+    """With a precoder, `message` is about the data, and this about the symbols that were sent."""
 
 
 class Conversion(eqx.Module, Generic[Prior]):
@@ -55,6 +61,10 @@ class Conversion(eqx.Module, Generic[Prior]):
     """Whether I and Q share a variance where they are equalized as two real signals."""
     restarts_decoder: ClassVar[bool] = False
     """Whether the decoder starts afresh in every iteration, even if it could keep a state."""
+    suits_blocks: ClassVar[bool] = True
+    """Whether it can work with the smoother that drops a cyclic prefix."""
+    takes_precoder: ClassVar[bool] = False
+    """Whether it goes back through a precoder by itself."""
     is_switchable: ClassVar[bool] = False
     """Whether it may share a program with others: its prior is a Gaussian for each symbol."""
 
@@ -181,7 +191,7 @@ class EP(PerSymbolConversion):
     def __call__(
         self, observed: Observation, prior_llr: Array, last: EqualizerPass[Gaussian], damping: Array
     ) -> Gaussian:
-        prior, belief, message, _ = last
+        prior, belief, message, *_ = last
         new = s5_ep(observed, prior_llr, belief, prior, rule=self.ep_rule, message=message)
         return self.damp(new, prior, damping)
 
@@ -209,6 +219,7 @@ class PublishedKSEP(KSEP):
     """KSEP with the smoother and the decoder that it was published with: the receiver "ksep"."""
 
     restarts_decoder: ClassVar = True
+    suits_blocks: ClassVar = False
 
     def check(self, smoother: str | None, channel: ChannelResponse) -> None:
         if smoother == "frequency" or channel.symbol_span > limits.TIME_DOMAIN_TAPS:

@@ -33,6 +33,7 @@ from jaxeq.simulation.experiment.fingerprints import subclass_fingerprint
 from jaxeq.simulation.experiment.settings import Experiment
 
 _LISTED_TAPS = 64  # more make no label
+_LISTED_CHARACTERS = 40  # the same, for several streams
 _FIRST_LOOK_SECONDS = 60
 _SHARED = (
     "sps",
@@ -81,6 +82,9 @@ def channels_of(e: Experiment) -> list[NamedChannel]:
         for streams in e.streams or [None]
     )
     distinct = list({(*channel[:2], channel.fingerprint): channel for channel in channels}.values())
+    for key, needed in (("receive_correlation", "antennas"), ("transmit_correlation", "streams")):
+        if np.any(getattr(e, key)) and not any(getattr(each.model, needed) for each in distinct):
+            warn(f"{key} has no effect without several {needed}: give {needed} too")
     labels = [channel.label for channel in distinct]
     return [
         channel._replace(label=f"{channel.label} ({i + 1})")
@@ -139,8 +143,11 @@ def make_channel(
     model = single_channel(Channel(taps, **features))
     features = _stated(model)
     listed = numbers_as_text(taps)
-    if label is None and taps.size > _LISTED_TAPS:
-        label = f"{len(taps)} taps {hashlib.sha256(listed.encode()).hexdigest()[:6]}"
+    is_unreadable = (
+        streams > 1 and len(label or listed) > _LISTED_CHARACTERS and ";" in (label or listed)
+    )
+    if is_unreadable or (label is None and taps.size > _LISTED_TAPS):
+        label = f"{len(taps)} tap{'s' * (len(taps) > 1)} {_short_digest(taps)}"
     with np.errstate(over="ignore"):
         energy = float(np.sum(np.abs(taps) ** 2)) / streams
     model = Channel(unit_energy(taps) * streams**0.5, **features) if normalize else model
@@ -257,12 +264,17 @@ def _suffix(features: dict[str, Any], usual_sps: int = 1) -> str:
         words += f", {antennas} antenna{'s' * (antennas > 1)}"
     for end in ("receive", "transmit"):
         if (correlation := features.get(f"{end}_correlation")) is not None:
-            words += f", {end} correlation" + ("" if np.ndim(correlation) else f" {correlation:g}")
+            value = _short_digest(correlation) if np.ndim(correlation) else f"{correlation:g}"
+            words += f", {end} correlation {value}"
     if (sps := features.get("sps", 1)) != usual_sps:
         words += f", sps={sps}"
     if "noise_correlation" in features:
         words += ", coloured noise"
     return words
+
+
+def _short_digest(values: object) -> str:
+    return hashlib.sha256(numbers_as_text(values).encode()).hexdigest()[:6]
 
 
 def _spelling(model: Fading) -> str:

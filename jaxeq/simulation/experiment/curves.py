@@ -15,7 +15,7 @@ from jaxeq.link.interleavers import RANDOM
 from jaxeq.link.link import Link
 from jaxeq.receiver.iteration import TurboLoop
 from jaxeq.receiver.memory import check_memory
-from jaxeq.receiver.parts import parts_of, smoother_for
+from jaxeq.receiver.parts import parts_of, smoother_on
 from jaxeq.receiver.receiver import Receiver
 from jaxeq.receiver.registry import (
     PAPER_RECEIVERS,
@@ -216,7 +216,7 @@ def _curve(
     fitted, domain, conversion = job.loop.equalizer, job.loop.smoother, receiver.conversion
     name = (title or receiver.name + variant.origin) + variant.suffix
     # A name that the user gave gains only what tells its curves apart.
-    if domain is not smoother_for(None, job.loop.channel):
+    if domain is not smoother_on(link, fitted, conversion, None, job.loop.channel):
         name += f", smoother={domain.name}" * (not title or len(e.smoother or ()) > 1)
     if csi != "known":
         name += f", csi={csi}" * (not title or len(e.csi) > 1)

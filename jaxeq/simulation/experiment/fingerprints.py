@@ -26,6 +26,13 @@ from jaxeq.link.link import Link
 from jaxeq.receiver.s3_equalizers.equalizer import Equalizer
 
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+# Fields that classes gained after digests were stored, each with the value that changes nothing.
+_ADDED_FIELDS: dict[type, dict[str, object]] = {
+    Link: {"precoding": None},
+    Layout: {"streams": 1, "blocks": None},
+    Rayleigh: {"unit": False},
+    Channel: dict.fromkeys(("streams", "receive_correlation", "transmit_correlation")),
+}
 
 
 def code_fingerprint(code: Code) -> str:
@@ -157,13 +164,9 @@ def _as_first_released(instance: object) -> dict[str, object]:
     fields = dict(vars(instance))
     if isinstance(instance, Link):
         del fields["has_own_interleaver"]
-    if isinstance(instance, Rayleigh) and not instance.unit:
-        fields.pop("unit", None)
-    if isinstance(instance, Layout) and instance.streams == 1:
-        del fields["streams"]
-    if isinstance(instance, Channel):
-        added = "streams", "receive_correlation", "transmit_correlation"
-        return {key: x for key, x in fields.items() if key not in added or x is not None}
+    for kind, usual in _ADDED_FIELDS.items():
+        if isinstance(instance, kind):
+            return {key: x for key, x in fields.items() if key not in usual or x != usual[key]}
     return fields
 
 

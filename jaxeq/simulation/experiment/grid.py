@@ -77,8 +77,8 @@ class Grid:
         self.code_label, self.code_digest = code_label(e.code), code_fingerprint(self.code)
         if experiment.decoder_iterations not in (None, self.code.code_facts().given_rounds):
             _log.warning(
-                "decoder_iterations has no effect: it is for an LDPC code that is given by its "
-                "name or file, and an LDPCCode keeps its own"
+                "decoder_iterations has no effect: it is for an LDPC or turbo code that is given "
+                "by its name or file, and an LDPCCode keeps its own"
             )
         self.interleavers = interleavers_of(e, self.code.n)
         if self.params:
@@ -187,7 +187,11 @@ def _defaults_of_receivers(e: Experiment) -> dict[str, Any]:
     if not receivers:
         return {}
     first, *others = (link_settings(r.link) for r in receivers)
-    keys = first if e.code is None else ("modulation", "preamble", "pilots", "streams")
+    keys = (
+        first
+        if e.code is None
+        else ("modulation", "preamble", "pilots", "streams", "cyclic_prefix", "precoder")
+    )
     usual = {key: first[key] for key in keys if getattr(e, key) is None}
     for other, (key, value) in itertools.product(others, usual.items()):
         if not eqx.tree_equal(other[key], value):

@@ -92,6 +92,8 @@ def link_of_curve(
         preamble=e.preamble,
         pilots=e.pilots,
         streams=streams,
+        cyclic_prefix=e.cyclic_prefix,
+        precoder=e.precoder,
     )
     link = eqx.tree_at(lambda x: x.has_own_interleaver, link, np.array(insists))
     return link if own is None or not overridden(own) else _as_subclass(own, link), chosen.label
@@ -99,7 +101,7 @@ def link_of_curve(
 
 def _as_subclass(own: Link, link: Link) -> Link:
     """A user's subclass of `Link`, with the sweep's interleaver. Nothing else of it may differ."""
-    if not eqx.tree_equal(*((x.code, x.constellation, x.layout) for x in (own, link))):
+    if not eqx.tree_equal(*((x.code, x.constellation, x.layout, x.precoding) for x in (own, link))):
         raise InputError(
             f"{type(own).__name__} has its own {min(overridden(own))}, so the sweep cannot give it "
             "another code, length, modulation, streams or known symbols: make the link with those"

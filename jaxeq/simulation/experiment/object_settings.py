@@ -67,6 +67,8 @@ def link_settings(link: Link) -> dict[str, Any]:
     return {
         "modulation": next(names, link.constellation),
         "streams": link.streams if link.streams > 1 else None,
+        "cyclic_prefix": (blocks := link.layout.blocks) and (blocks.size, blocks.prefix),
+        "precoder": link.precoding and link.precoding.coefficients,
         **code_settings(link.code),
         **_known_symbols(link),
     }
@@ -80,7 +82,7 @@ def code_settings(code: Code) -> dict[str, Any]:
 
 def _known_symbols(link: Link) -> dict[str, Any]:
     """A link's preamble and pilots as settings: counts for the usual symbols, or the symbols."""
-    layout, streams = link.layout, link.streams
+    layout, streams = link.layout.without_blocks(), link.streams
     lead = layout.lead // streams
     preamble, rest = np.split(np.reshape(layout.known, (-1, streams)), [lead])
     is_pilot = np.asarray(layout.gain)[layout.lead :: streams] == 0

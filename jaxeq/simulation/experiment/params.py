@@ -47,7 +47,7 @@ _LINK = ("channel", "normalize", "modulation", "code", "puncture", "info_bits", 
 # Keys of the link that earlier versions lack. A sweep takes the first few as they are.
 TAKEN = (
     *("termination", "preamble", "pilots", "csi", "csi_taps", "decoder_iterations"),
-    *("interleaver", "streams"),
+    *("interleaver", "streams", "cyclic_prefix", "precoder"),
 )
 _ADDED = (*TAKEN, "parity_check")
 LINK_KEYS = _LINK + _ADDED  # of this version

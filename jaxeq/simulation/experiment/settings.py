@@ -169,8 +169,8 @@ class Experiment:
     code: Any = _setting(
         LINK, LINK_CHECKS["code"], Flag.TEXT, "CODE",
         "a convolutional code's octal generators, or 1,33/23 or rsc:23,33 for a recursive "
-        "one; ldpc:LENGTH,COLUMN_WEIGHT,ROW_WEIGHT; 5g:K,N; wifi:648,1/2; a file with "
-        "a parity-check matrix; or none",
+        "one; ldpc:LENGTH,COLUMN_WEIGHT,ROW_WEIGHT; 5g:K,N; wifi:648,1/2; the turbo code "
+        "lte:K or lte:K,N; a file with a parity-check matrix; or none",
         usual="23,35", role=IdentityRole.CONTENT,
     )
     termination: str | None = _setting(
@@ -185,7 +185,7 @@ class Experiment:
     )
     info_bits: int | None = _setting(
         LINK, LINK_CHECKS["info_bits"], Flag.NUMBER, "K",
-        "information bits in a frame (default 2048; an LDPC code sets its own)",
+        "information bits in a frame (default 2048; an LDPC or turbo code sets its own)",
         role=IdentityRole.CONTENT,
     )
     interleaver: Any = _setting(
@@ -201,6 +201,16 @@ class Experiment:
     pilots: Any = _setting(
         LINK, LINK_CHECKS["pilots"], Flag.TEXT, "D:P",
         "P known symbols after every D data symbols, written D:P",
+        role=IdentityRole.UNLESS_USUAL,
+    )
+    cyclic_prefix: Any = _setting(
+        LINK, values.cyclic_prefix, Flag.TEXT, "N:P",
+        "send blocks of N symbols, each with a cyclic prefix of P, which Eb/N0 does not count",
+        role=IdentityRole.UNLESS_USUAL,
+    )
+    precoder: Any = _setting(
+        LINK, values.precoder, Flag.TEXT, "C",
+        "a precoder modulo the PAM levels, by its denominator's coefficients: 1,1 is 1/(1 + D)",
         role=IdentityRole.UNLESS_USUAL,
     )
     csi_error: float = _setting(
@@ -238,9 +248,9 @@ class Experiment:
     )
     decoder_iterations: int | None = _setting(
         RECEIVER, _ITERATIONS, Flag.NUMBER, "N",
-        "make an LDPC decoder start afresh and run this many rounds in each turbo iteration "
-        "(default: it keeps its messages and runs a few rounds in each; but with ksep and in EXIT "
-        "charts it starts afresh and runs 20)",
+        "make an LDPC or turbo decoder start afresh and run this many rounds in each turbo "
+        "iteration (default: it keeps its messages and runs a few rounds in each; but with ksep "
+        "and in EXIT charts it starts afresh and runs 20, or for a turbo code 8)",
         usual=20,
     )
     params: str | os.PathLike[str] | None = _setting(
@@ -301,6 +311,9 @@ class Experiment:
         def __getattr__(self, name: str) -> Any: ...
 
     def __post_init__(self) -> None:
+        has_streams = self.streams is not None and listed("streams", self.streams) != [1]
+        if has_streams and getattr(self.channels, "ndim", 0) > 1:  # whose rows are no channels
+            object.__setattr__(self, "channels", [self.channels])
         for key, setting in SETTINGS.items():
             if (value := getattr(self, key)) is not None:
                 object.__setattr__(self, key, setting.check(key, value))

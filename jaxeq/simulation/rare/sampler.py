@@ -143,6 +143,11 @@ def check_population(job: Job) -> None:
             f"rare moves a channel in small steps, which the draw of {type(fading.model).__name__} "
             f"does not allow: {'count its errors instead' if fading.changes else fix}"
         )
+    if job.loop.link.precoding:
+        raise InputError(
+            "rare changes a frame in small steps, but behind a precoder one bit changes all later "
+            "symbols: count its errors instead"
+        )
     size = sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(_one_frame(job)))
     if size * _HELD > limits.BATCH_BYTES:
         raise InputError(

@@ -60,6 +60,8 @@ def line_of(kind: str, link: SweptLink, rate: str) -> Line:
     """The line of theory of this kind for a link. `rate` is "ber" or "fer"."""
     if np.isnan(link.offset):
         raise NoTheory("the folder does not record the code's rate")
+    if kind in ("matched", "union") and link.record.get("precoder"):
+        raise NoTheory("a precoder changes the distances between the signals")
     if kind == "limit":
         return _limit(link)
     return _union(link, rate) if kind == "union" else _uncoded(link, rate, kind == "matched")
