@@ -103,7 +103,9 @@ def test_a_channel_is_learned_and_the_gradient_is_right(x64, name):
     bits, received = send(link, taps, 0.1, 16)
     result = Receiver(link, name, iterations=12)(received)
     np.testing.assert_array_equal(result.bits, bits)
-    assert np.mean((result.taps - taps[:, None]) ** 2) < 2 * 0.1 / link.symbols
+    # The chain of shortened comes to rest once it is sure, and adds little to the preamble.
+    symbols = 2 * 20 if name == "shortened" else link.symbols
+    assert np.mean((result.taps - taps[:, None]) ** 2) < 2 * 0.1 / symbols
 
     @jax.jit
     def loss(step):
