@@ -29,10 +29,12 @@ from .signals.captures.equalize import equalize_capture as equalize_capture
 from .signals.recordings.decode import decode_recording as decode_recording
 from .signals.recordings.encode import encode_recording as encode_recording
 from .simulation.analysis.exit_chart import exit_chart as exit_chart
+from .simulation.analysis.information_rates import information_rates as information_rates
 from .simulation.experiment.loading import load_results as load_results
 from .simulation.experiment.params import load_receiver as load_receiver
 from .simulation.experiment.saving import save_receiver as save_receiver
 from .simulation.experiment.settings import Experiment as Experiment
 from .simulation.figures.error_rates import plot_ber as plot_ber
+from .simulation.figures.rates import plot_rates as plot_rates
 from .simulation.scheduling.run import run_sweep as run_sweep
 from .simulation.tuning.train import tune_receiver as tune_receiver

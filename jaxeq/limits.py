@@ -32,6 +32,7 @@ PIPE_BYTES = 2**30  # of a pipe's recent samples, which the decoder may go back 
 TRAINING_SYMBOLS = 500, 50_000  # the least and the most, of a capture of any length
 CAPTURE_SPS = 1024  # samples a symbol
 GRID_POINTS = 10_000
+COMBINATIONS = 256  # of a sweep's lists of codes, seeds and other single settings
 FRAMES = 10**9  # a point
 RUNS = 8, 1024  # of the sampler of rare failures: the least for an interval, and the most
 TRAINING_FRAMES = 2**11  # in a step of tuning

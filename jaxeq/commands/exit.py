@@ -1,7 +1,7 @@
 """Draw EXIT charts: the transfer curves of equalizer and decoder, and the real trajectory.
 
-There is a row of charts for each Eb/N0. An equalizer that uses expectation propagation (EP) has no
-curve, since its output depends on earlier iterations. Only its trajectory is drawn.
+There is a row of charts for each Eb/N0. An equalizer that uses expectation propagation (EP) has a
+curve only if its rounds start afresh, as in ksep. Otherwise only its trajectory is drawn.
 """
 
 import argparse
@@ -77,13 +77,15 @@ def _chart(experiment: Experiment, arguments: Arguments) -> None:
     from jaxeq.commands.summary import print_summary
     from jaxeq.runtime.devices import cpu_if_small
     from jaxeq.simulation.analysis.exit_output import chart_into
-    from jaxeq.simulation.experiment.grid import Grid
+    from jaxeq.simulation.experiment.varied import grid_of
     from jaxeq.simulation.frames.job import work_of
 
-    grid = Grid(experiment)
+    grid = grid_of(experiment)
     e = grid.experiment
     only("exit", "channel", grid.channels)
     only("exit", "modulation", e.modulation)
+    for key in ("csi_error", "seed"):
+        only("exit", key, list({getattr(part.experiment, key) for part in grid.parts}))
     curves = [c for c in grid.curves(e.receivers) if e.receivers or c.receiver.name in _RECEIVERS]
     if not (levels := grid.levels(curves[0])):
         raise InputError("exit needs levels, such as --ebn0 4 5: auto is for sweeps")

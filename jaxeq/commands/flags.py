@@ -10,6 +10,7 @@ from jaxeq.files.notation import names_a_file
 from jaxeq.files.samples.raw_formats import RAW_FORMATS
 from jaxeq.setting import Check, Flag
 from jaxeq.signals.recordings.waveforms.names import checked_name
+from jaxeq.simulation.experiment.lists import LISTABLE, Several
 from jaxeq.simulation.experiment.settings import SETTINGS, Experiment, with_defaults
 
 Arguments: TypeAlias = dict[str, Any]
@@ -60,6 +61,16 @@ _FORMS: dict[Flag, dict[str, Any]] = {
 }
 
 
+def _flag_of(key: str) -> Flag:
+    """The form of a setting's flag, which takes several values if the setting may be a list."""
+    flag = SETTINGS[key].flag
+    return (
+        {Flag.TEXT: Flag.TEXTS, Flag.NUMBER: Flag.NUMBERS}.get(flag, flag)
+        if key in LISTABLE
+        else flag
+    )
+
+
 def add_settings(parser: argparse.ArgumentParser, *groups: str, **defaults: object) -> None:
     """Add the flags of these groups of settings. `defaults` are the command's own, for the help."""
     parser.add_argument(
@@ -68,7 +79,7 @@ def add_settings(parser: argparse.ArgumentParser, *groups: str, **defaults: obje
     sections = {group: parser.add_argument_group(group) for group in groups}
     for key, setting in SETTINGS.items():
         if setting.group in sections:
-            form = dict(_FORMS[setting.flag])
+            form = dict(_FORMS[_flag_of(key)])
             if setting.metavar:
                 form["metavar"] = setting.metavar
             flag = f"--{key.replace('_', '-')}"
@@ -102,8 +113,12 @@ def experiment_from(arguments: Arguments, **usual: object) -> Experiment:
     """The experiment of a file and flags. `usual` fills the fields that both leave unset."""
     settings = {key: value for key, value in arguments.items() if key in SETTINGS}
     for key, groups in settings.items():
-        if SETTINGS[key].flag is Flag.NUMBERS:
+        if _flag_of(key) is Flag.NUMBERS:
             settings[key] = [value for group in groups for value in group]
+        if _flag_of(key) is not SETTINGS[key].flag and key != "code":  # whose words may be one
+            settings[key] = Several(settings[key])
+        elif key == "code" and len(groups) == 1:
+            settings[key] = groups[0]
     file = arguments.get("file")
     experiment = Experiment.from_file(file, **settings) if file else Experiment(**settings)
     brought = ("receivers", "iterations") if experiment.params else ()

@@ -44,12 +44,24 @@ def run_command(argv: Sequence[str]) -> int:
 
 
 def _dispatch(argv: Sequence[str]) -> None:
-    from jaxeq.commands import bench, decode, encode, equalize, exit, plot, shell, sweep, tune
+    from jaxeq.commands import (
+        bench,
+        decode,
+        encode,
+        equalize,
+        exit,
+        plot,
+        rates,
+        shell,
+        sweep,
+        tune,
+    )
 
     modules = {
         "sweep": sweep,
         "tune": tune,
         "exit": exit,
+        "rates": rates,
         "plot": plot,
         "equalize": equalize,
         "decode": decode,

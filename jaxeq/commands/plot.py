@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from jaxeq.checks import InputError
 from jaxeq.commands import shell
-from jaxeq.commands.flags import Arguments, checked
+from jaxeq.commands.flags import Arguments, checked, number
 from jaxeq.files.text import printable, write_together
 from jaxeq.setting import count, real
 from jaxeq.simulation.figures.styles import (
@@ -29,8 +29,10 @@ EXAMPLES = """
   jaxeq plot results/a results/b --ber 1e-4 --out figure.pdf
   jaxeq plot results/a --style paper --theory --published theirs.csv --out fig.pdf fig.tex fig.mat
   jaxeq plot results/a --y fer --x esn0
+  jaxeq plot results/a --curves map bp-ep --names MAP EP --xlim 2 6 --title "Proakis C"
 """
 _OPTIONS = "x", "y", "style", "theory", "published", "bounds", "min_failed"
+_CHOICES = "curves", "iterations", "xlim", "ylim", "title"
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -64,6 +66,23 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help=f"the failed frames that a point needs to join its line (default {MIN_FAILED})",
     )
+    add(
+        "--curves",
+        nargs="+",
+        metavar="NAME",
+        help="the curves to draw, in order: names in the legend, or parts of them such as bp-ep",
+    )
+    add("--names", nargs="+", metavar="TEXT", help="a new name for each of --curves")
+    add(
+        "--iterations",
+        nargs="+",
+        type=checked(count(1, 10**6)),
+        metavar="N",
+        help="draw each curve after these numbers of iterations (default: the last)",
+    )
+    add("--xlim", nargs=2, type=number, metavar="DB", help="the ends of the horizontal axis")
+    add("--ylim", nargs=2, type=number, metavar="RATE", help="the ends of the vertical axis")
+    add("--title", metavar="TEXT", help="the title (default: what the curves share, on the screen)")
     add = parser.add_argument_group("output").add_argument
     add(
         "--out",
@@ -86,7 +105,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: Arguments) -> None:
-    folders, options = arguments["folders"], {k: arguments[k] for k in _OPTIONS if k in arguments}
+    folders = arguments["folders"]
+    options = {key: arguments[key] for key in (*_OPTIONS, *_CHOICES) if key in arguments}
+    if "names" in arguments:
+        if len(arguments["names"]) != len(options.get("curves", ())):
+            raise InputError("--names needs --curves, and one name for each of those")
+        options["curves"] = dict(zip(options["curves"], arguments["names"]))
     rate = options.setdefault("y", "fer" if "fer" in arguments else "ber")
     if other := [name for name in RATES if name != rate and name in arguments]:
         raise InputError(f"--{other[0]} is a level for --y {other[0]}, and this figure has {rate}")

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import itertools
 import logging
 import os
 import re
@@ -41,12 +42,18 @@ class Parser(argparse.ArgumentParser):
 
         argparse would take that value for a file, or call it unrecognized.
         """
-        words = list(args or ())
+        words = list(sys.argv[1:] if args is None else args)
         for flag, first, second in zip(words, words[1:], words[2:]):
             action = self._option_string_actions.get(flag)
             if action and action.nargs is None and _is_another_value(first, second):
                 self.error(f"{flag} takes one value, not {first} and {second}: run each by itself")
-        return super().parse_known_args(args, namespace)
+        if any(action.metavar == "FILE.toml" for action in self._actions):
+            # After a flag's values, it would be taken for one more.
+            files = [
+                b for a, b in itertools.pairwise(words) if b.endswith(".toml") and a[:2] != "--"
+            ]
+            words = [*files, *(word for word in words if word not in files)]
+        return super().parse_known_args(words, namespace)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")

@@ -36,7 +36,7 @@ def print_summary(grid: Grid, curves: list[Curve], out: Path, device: str = "") 
         "capture": [line for channel in grid.channels for line in _capture(channel, grid)],
         "noise": list(dict.fromkeys(filter(None, (_noise(c.model) for c in grid.channels)))),
         "Eb/N0": _energy(grid),
-        "code": [f"{grid.code_label}: {grid.code}"],
+        "code": list(dict.fromkeys(f"{part.code_label}: {part.code}" for part in grid.parts)),
         "interleaver": [each.label for each in grid.interleavers],
         "modulation": [", ".join(modulations)],
         "overhead": list(dict.fromkeys(filter(None, map(_overhead, curves)))),

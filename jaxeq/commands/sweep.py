@@ -91,13 +91,13 @@ def run(arguments: Arguments) -> None:
     from jaxeq.commands.summary import print_summary
     from jaxeq.runtime.devices import cpu_if_small, named_device
     from jaxeq.runtime.xla import configure, cores
-    from jaxeq.simulation.experiment.grid import Grid
+    from jaxeq.simulation.experiment.varied import grid_of
     from jaxeq.simulation.scheduling.cluster import connect
     from jaxeq.simulation.scheduling.run import most_work, run_grid
 
     configure(cpu_devices=workers or cores())
     with named_device(arguments.get("device")), contextlib.ExitStack() as stack:
-        grid = Grid(experiment)
+        grid = grid_of(experiment, is_sweep=True)
         curves = grid.curves(grid.experiment.receivers)
         out = arguments.get("out") or grid.default_folder(Path(arguments.get("file", "")).stem)
         stack.enter_context(cpu_if_small(math.inf if address else most_work(grid, curves)))

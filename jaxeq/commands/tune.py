@@ -2,7 +2,8 @@
 
 The command learns, for each iteration, the damping and the factors on the LLRs into and out of the
 decoder. With --rho or --complexity-weight it also learns rho, the threshold that decides which
-interferers the partial Gaussian approximation (PGA) treats as discrete.
+interferers the partial Gaussian approximation (PGA) treats as discrete. Several channels and levels
+train one receiver for all.
 """
 
 import argparse
@@ -110,7 +111,7 @@ def run(arguments: Arguments) -> None:
     from jaxeq.commands.summary import print_summary
     from jaxeq.runtime.devices import cpu_if_small, local_devices, named_device
     from jaxeq.runtime.xla import configure, cores
-    from jaxeq.simulation.experiment.grid import Grid
+    from jaxeq.simulation.experiment.varied import grid_of
     from jaxeq.simulation.frames.job import work_of
     from jaxeq.simulation.tuning.run import tune_into
     from jaxeq.simulation.tuning.train import FEWEST_FRAMES
@@ -119,14 +120,18 @@ def run(arguments: Arguments) -> None:
     with named_device(arguments.get("device")):
         for_all_cores = max(_BATCH, FEWEST_FRAMES * len(local_devices()))
         training["frames"] = training["frames"] or min(for_all_cores, limits.TRAINING_FRAMES)
-        grid = Grid(e)
+        grid = grid_of(e)
+        only("tune", "value of each setting but the channels and levels", grid.parts)
         curves = grid.curves(grid.experiment.receivers)
-        curve = only("tune", "receiver, channel and setting", curves)
+        on_first = [c for c in curves if c.labels["channel"] == grid.channels[0].label]
+        curve = only("tune", "receiver and setting", on_first)
+        only("tune", "number of streams", list({c.receiver.link.streams for c in curves}))
+        curve = next((c for c in curves if c.receiver.fading), curve)  # which suits all channels
         training["ebn0"] = (e.ebn0 or e.esn0) and (grid.levels(curve) or None)
         out = arguments.get("out") or grid.default_folder("tune", [curve.receiver.name, training])
         frames = training["steps"] * training["frames"]
         with cpu_if_small(work_of(curve.job.loop, frames, gradient=True)):
-            print_summary(grid, [curve], out)
+            print_summary(grid, curves, out)
             _print(*tune_into(out, grid, curve.receiver, training, arguments["test_frames"]))
     print(f"\nwrote {out / 'params.json'} and tuning.png")
 
@@ -136,8 +141,13 @@ def _print(tuning: "Tuning", tests: list[dict[str, Any]]) -> None:
         return f"{side['ber']:.2e} ({side['ber_low']:.1e} to {side['ber_high']:.1e})"
 
     print(f"\nBER with its 95% interval, on {tests[0]['frames']} frames that training never saw")
-    rows = [(f"{t['ebn0_db']:g}", rate(t["before"]), rate(t["after"]), t["verdict"]) for t in tests]
-    shell.print_table(("Eb/N0", "before", "after", ""), rows)
+    rows: list[tuple[str, ...]] = [
+        (f"{t['ebn0_db']:g}", rate(t["before"]), rate(t["after"]), t["verdict"]) for t in tests
+    ]
+    header: tuple[str, ...] = "Eb/N0", "before", "after", ""
+    if "channel" in tests[0]:
+        header, rows = ("channel", *header), [(t["channel"], *row) for t, row in zip(tests, rows)]
+    shell.print_table(header, rows)
     if "rho" in tuning.history:
         sizes = (tests[0][side]["pga_size"] for side in ("before", "after"))
         print(

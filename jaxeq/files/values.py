@@ -62,7 +62,7 @@ def code(key: str, value: object) -> object:
     if isinstance(value, str) and not names_a_file(value):
         parse_code(value := with_feedback_first(value))
     if isinstance(value, (list, tuple)) and not all(str(word).isdecimal() for word in value):
-        raise InputError(f"{key} takes one value, not {value!r:.60}: run a sweep for each")
+        raise InputError(f"{key} must be a name, a file or generators, not {value!r:.60}")
     return value
 
 

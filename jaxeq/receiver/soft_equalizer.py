@@ -15,7 +15,7 @@ from jaxeq.link.channels.channel import Channel
 from jaxeq.link.codes.code import Decoded, Uncoded
 from jaxeq.link.constellation import Constellation, as_constellation
 from jaxeq.link.layout import Layout, plain_layout
-from jaxeq.link.link import Link
+from jaxeq.link.link import Link, interleave
 from jaxeq.numerics.arrays import AnyArray, floating
 from jaxeq.numerics.lanes import over_frames
 from jaxeq.numerics.tracing import compiled, usual_settings
@@ -134,7 +134,7 @@ def equalize(
         )
     prior = as_lanes("prior_llr", prior.clip(-_CERTAIN, _CERTAIN), batch)
     if iterations == 1 or iterated is None:
-        llr = one_pass(samples, prior, kind, equalizer, layout, constellation)
+        llr = _one_pass(samples, prior, kind, equalizer, layout, constellation)
     else:
         code = Uncoded(checked_int("the number of bits to iterate on", bits, 1, limits.FRAME_BITS))
         link = Link(
@@ -185,6 +185,17 @@ class _FixedPriors(Uncoded):
         return Decoded(self.prior_llr, llr)
 
 
+def on_fixed_priors(
+    loop: TurboLoop, samples: Samples, prior_llr: Float[Array, "n frames"]
+) -> Float[Array, "iterations n frames"]:
+    """The equalizer's LLRs in each iteration, if the decoder always gives these priors."""
+    loop = eqx.tree_at(lambda loop: loop.link.code, loop, _FixedPriors(prior_llr))
+    loop = dataclasses.replace(loop, keeps_decoder_state=False)
+    trace = loop.run(samples, True, interleave(loop.link, prior_llr))[0].trace
+    assert trace is not None
+    return trace.equalizer_llr
+
+
 @compiled
 def _passes(
     loop: TurboLoop, samples: Samples, prior_llr: Float[AnyArray, "bits frames"]
@@ -198,7 +209,7 @@ def _passes(
 
 
 @compiled
-def one_pass(
+def _one_pass(
     samples: Samples,
     prior_llr: Float[AnyArray, "bits frames"],
     smoother: type[Smoother],

@@ -33,6 +33,7 @@ LINK = (*SMALL_FLAGS, "--receivers", "bp-ep", "--ebn0", 3, "--frames", 8)
 COMMANDS = {
     "sweep": (*LINK, "--workers", 1),
     "exit": (*LINK, "--points", 2),
+    "rates": (*LINK, "--receivers", "bp-ga"),
     "tune": (*LINK, "--steps", 1, "--batch", 8),
     "equalize": ("lab.npz:rx", "--sent", "lab.npz:tx", "--train", 500, "--no-map", "--overwrite"),
     "decode": ("two.wav", "--waveform", MODE, "--overwrite"),
@@ -42,6 +43,7 @@ COMMANDS = {
 SIGNS = {
     "sweep": {"experiment.json": '{"format": "jaxeq-results"}'},
     "exit": {"exit.csv": "ebn0_db,curve,line,into_equalizer"},
+    "rates": {"rates.csv": "esn0_db,curve,rate,"},
     "tune": {"params.json": '{"format": "jaxeq-params", "tests": []}', "tuning.png": ""},
     "equalize": {"channel.json": '{"format": "jaxeq-channel"}', "llr.npy": "", "report.png": ""},
     "decode": {"report.json": '{"format": "jaxeq-report"}', "payload.bin": "", "report.png": ""},

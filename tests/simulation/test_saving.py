@@ -146,9 +146,9 @@ def test_a_receiver_sees_the_frames_of_the_named_ones_and_resumes(tmp_path):
         return run_sweep(Experiment(receivers=["bp-ep", mine], **settings), tmp_path, workers=1)
 
     sweep(1.0, 16)
-    assert sweep(1.0, 32)["curve"].tolist() == ["bp-ep", "bp-ep, custom"]
+    assert sweep(1.0, 32)["curve"].tolist() == ["bp-ep", "bp-ep, damping=0.2"]
     results = sweep(0.3, 32)
-    assert results["curve"].tolist()[2:] == ["bp-ep, custom (2)"]
+    assert results["curve"].tolist()[2:] == ["bp-ep, damping=0.2, decoder_scale=0.3"]
     named, twin, changed = results["bit_errors"]
     assert named == twin != changed and results["frames"].tolist() == [32] * 3
 

@@ -105,6 +105,11 @@ OUTPUTS = {
         r"exit\.(csv|png)",
         lambda at: _starts(at / "exit.csv", r"ebn0_db\W+curve\W+line\W"),
     ),
+    "rates": Output(
+        "information rates",
+        r"rates\.(csv|png)|thresholds\.csv",
+        lambda at: _starts(at / "rates.csv", r"esn0_db\W+curve\W+rate\W"),
+    ),
     "bench": Output(
         "the report of jaxeq bench",
         r"bench\.json",

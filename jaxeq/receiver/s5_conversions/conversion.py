@@ -199,6 +199,7 @@ class EP(PerSymbolConversion):
 class KSEP(PerSymbolConversion):
     """The direct conversion, then rounds of EP: Santos et al., IEEE Trans. Commun. 68(5), 2020."""
 
+    remembers: ClassVar = False  # as its rounds start afresh
     ties_rails: ClassVar = True  # it was published with proper complex messages
 
     @classmethod

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
@@ -15,19 +14,15 @@ from jaxeq.checks import checked_float, checked_int
 from jaxeq.link.channels.channel import Channel
 from jaxeq.link.channels.fading import Fading
 from jaxeq.link.channels.propagation import unit_noise
-from jaxeq.link.link import deinterleave, interleave
 from jaxeq.numerics.arrays import AnyArray
-from jaxeq.numerics.tracing import compiled, program_key, random_key, reproducible
+from jaxeq.numerics.tracing import compiled, random_key
 from jaxeq.receiver.iteration import TurboLoop
 from jaxeq.receiver.receiver import Receiver
 from jaxeq.receiver.s3_equalizers.part import as_part
-from jaxeq.receiver.soft_equalizer import one_pass
-from jaxeq.runtime.devices import cpu_if_small, within_memory
-from jaxeq.simulation.frames.job import check_batch, choose_lanes, work_of
+from jaxeq.receiver.soft_equalizer import on_fixed_priors
+from jaxeq.simulation.analysis.measurement import information, measured, spread_of, unscaled
+from jaxeq.simulation.analysis.threshold import CONVERGED
 from jaxeq.simulation.frames.source import FrameSource, RandomStream
-
-# How far a tunnel must reach, in bits: at its very end the two curves always meet.
-_OPEN_UNTIL = 0.9
 
 
 class ExitChart(NamedTuple):
@@ -36,7 +31,8 @@ class ExitChart(NamedTuple):
     Attributes:
         prior: the information in the Gaussian LLRs that are fed in, from 0 to 1.
         equalizer: the information in the equalizer's extrinsic output, for each value of `prior`.
-            None for an equalizer whose output also depends on earlier iterations, as with EP.
+            None for an equalizer whose output also depends on earlier iterations, as with EP
+            unless its rounds start afresh.
         decoder: the information in the decoder's extrinsic output, for each value of `prior`.
         trajectory: the information out of the equalizer and out of the decoder, in each iteration
             of the real receiver.
@@ -55,7 +51,7 @@ class ExitChart(NamedTuple):
         if self.equalizer is None:
             return None
         returned = np.interp(self.equalizer, self.prior, self.decoder)
-        return bool((returned > self.prior)[self.prior <= _OPEN_UNTIL + 1e-9].all())
+        return bool((returned > self.prior)[self.prior <= CONVERGED + 1e-9].all())
 
 
 def exit_chart(
@@ -70,8 +66,9 @@ def exit_chart(
 ) -> ExitChart:
     """Measure the EXIT (extrinsic information transfer) chart of a receiver.
 
-    The two curves are measured without damping or LLR scales, and the trajectory with them. An LDPC
-    decoder starts afresh in each iteration.
+    The two curves are measured without damping or LLR scales, and the trajectory with them; only the
+    inner rounds of "ksep" keep their last damping. An LDPC or turbo decoder starts afresh in
+    each iteration.
 
     Args:
         receiver: the receiver to analyse, with its link.
@@ -97,24 +94,8 @@ def exit_chart(
     )
     # The decoder's curve is that of a fresh start, and the trajectory must follow it.
     loop = dataclasses.replace(source.loop_of(receiver), keeps_decoder_state=False)
-    needed = loop.frame_bytes(traces=2)
-    fixed = loop, source, np.array(ebn0_db), _spread(prior)
-
-    def in_batches(lanes: int) -> list[np.ndarray]:
-        check_batch(needed, lanes)
-        sums = [np.zeros(())] * 3
-        for first in range(0, frames, lanes):
-            with reproducible():
-                measured = _measure(*fixed, first + np.arange(lanes))
-            parts = (np.asarray(x)[..., : frames - first].sum(-1) for x in measured)
-            sums = [total + part for total, part in zip(sums, parts)]
-        return sums
-
-    with cpu_if_small(work_of(loop, frames)):
-        sums = within_memory(in_batches, min(frames, choose_lanes(needed)), program_key(fixed))
-    if any(np.isnan(total).any() for total in sums):
-        raise FloatingPointError("the receiver returned NaN: check any code of your own")
-    equalizer, decoder, trajectory = (total / frames for total in sums)
+    found = measured(_measure, loop, source, frames, np.array(ebn0_db), spread_of(prior))
+    equalizer, decoder, trajectory = (each.mean(-1) for each in found)
     return ExitChart(prior, None if loop.remembers else equalizer, decoder, trajectory)
 
 
@@ -128,37 +109,20 @@ def _measure(
 ) -> tuple[Array, Array, Array]:
     link = loop.link
     bits, samples = source.draw(loop, ebn0_db, numbers)
-    trained = loop.train(samples)
     signs = 1.0 - 2 * link.code.encode(bits)
     root = random_key(0, source.seed[0])
     noise = unit_noise(jax.random.fold_in(root, numbers[0]), signs.shape, is_complex=False)
 
-    parts = loop.smoother, loop.equalizer, link.layout, link.constellation
-
-    def information(llr: Array) -> Array:
-        """The LLRs' information about the bits: exact for true LLRs, and else a lower bound."""
-        return 1 - jax.nn.softplus(-signs * llr).mean(-2) / jnp.log(2)
-
     def transfer(spread: Array) -> tuple[Array, Array]:
         llr = signs * spread**2 / 2 + spread * noise
-        decoded = information(link.code.decode_lanes(llr).extrinsic)
+        decoded = information(link.code.decode_lanes(llr).extrinsic, signs)
         if loop.remembers:
             return jnp.zeros_like(decoded), decoded
-        sent = one_pass(trained, interleave(link, llr), *parts)
-        return information(deinterleave(link, sent)), decoded
+        (equalized,) = on_fixed_priors(unscaled(loop, slice(-1, None)), samples, llr)
+        return information(equalized, signs), decoded
 
     trace = loop.run(samples, True)[0].trace
     assert trace is not None
-    trajectory = jnp.stack([information(trace.equalizer_llr), information(trace.decoder_llr)], 1)
+    trajectory = information(jnp.stack([trace.equalizer_llr, trace.decoder_llr], 1), signs)
     equalizer, decoder = jax.lax.map(transfer, spreads)
     return equalizer, decoder, trajectory
-
-
-def _spread(information: np.ndarray) -> np.ndarray:
-    """The σ at which LLRs distributed as N(σ²/2, σ²) carry this information: ten Brink's J⁻¹."""
-    nodes, weights = scipy.special.roots_hermitenorm(100)
-    sigma = np.linspace(0, 11, 1000)[:, None]
-    carried = 1 - np.logaddexp(
-        0, -(sigma**2 / 2 + sigma * nodes)
-    ) @ weights / weights.sum() / np.log(2)
-    return np.interp(information, carried, sigma[:, 0])

@@ -24,7 +24,8 @@ Charts = dict[tuple[float, str], ExitChart]
 def chart_into(out: Path, grid: Grid, curves: list[Curve], options: dict[str, Any]) -> Charts:
     """Write a chart for each Eb/N0 and curve. `options` has keyword arguments of `exit_chart`."""
     e, channel = grid.experiment, grid.channels[0]
-    panels = [(level, curve) for level in grid.levels(curves[0]) for curve in curves]
+    by_level = zip(*map(grid.levels, curves))
+    panels = [panel for levels in by_level for panel in zip(levels, curves)]
     if len(panels) > _MOST_PANELS:
         raise InputError(
             f"{len(panels)} charts are over the limit of {_MOST_PANELS}: "

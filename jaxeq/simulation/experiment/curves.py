@@ -43,7 +43,7 @@ from jaxeq.simulation.frames.job import Job
 from jaxeq.simulation.frames.source import FrameSource
 from jaxeq.simulation.frames.subclasses import check_simulable
 from jaxeq.simulation.rare.sampler import check_population
-from jaxeq.simulation.results.labels import Labels, curve_key, digest
+from jaxeq.simulation.results.labels import Labels, curve_key, digest, with_words
 
 Kind: TypeAlias = str | Equalizer | Receiver
 Receivers: TypeAlias = Sequence[Kind] | Mapping[str, Kind] | None
@@ -71,7 +71,9 @@ class _Variant(NamedTuple):
     kind: str | Equalizer
     options: dict[str, Any]
     origin: str = ""
-    """The word that sets a tuned or custom receiver apart from the built-in one."""
+    """The words that set a tuned receiver, or a `Receiver`, apart from the built-in one."""
+    first_origin: str | None = None
+    """Those that earlier versions had in their place, and that the curve's key still has."""
     suffix: str = ""
     """The words for the varied settings, which end the curve's name."""
     fingerprint: str | None = None
@@ -121,7 +123,7 @@ def build_curves(
     for labels in (curve.labels for curve in curves):
         is_unusual = bool(interleavers) and labels["interleaver"] != RANDOM
         if len(interleavers) > 1 or ((is_varied or is_unusual) and not isinstance(receivers, dict)):
-            labels["curve"] += f", interleaver={labels['interleaver']}"
+            labels |= with_words(labels, [f"interleaver={labels['interleaver']}"])
     return list({curve_key(curve.labels): curve for curve in curves}.values())
 
 
@@ -184,8 +186,20 @@ def _variant_of(receiver: Receiver, e: Experiment, link: Link) -> _Variant:
             unused.append(key)
     if unused:
         _log.warning("the Receiver %s keeps its own %s", receiver.name, " and ".join(unused))
-    origin = ", custom" if isinstance(kind, str) else ""
-    return _Variant(kind, settings, origin, fingerprint=receiver_fingerprint(kind, settings))
+    origins = _differences(receiver, e.iterations), ", custom" if isinstance(kind, str) else ""
+    return _Variant(kind, settings, *origins, fingerprint=receiver_fingerprint(kind, settings))
+
+
+def _differences(receiver: Receiver, iterations: int | None) -> str:
+    """Words for the settings in which a receiver differs from the usual one of its name."""
+    usual = Receiver(receiver.link, kind_of(receiver), iterations=receiver.iterations)
+    defaults, words = receiver_settings(usual) | {"iterations": iterations}, ""
+    for key, value in receiver_settings(receiver).items():
+        if value != defaults.get(key) and key not in ("csi", "smoother", "fading"):  # named later
+            name, text = RECEIVER_SETTINGS[key].symbol or key, _compact(value)
+            is_schedule = " " in text and key != "lags"
+            words += f", {name} by iteration" if is_schedule else f", {name}={text}"
+    return words
 
 
 def _curve(
@@ -214,12 +228,13 @@ def _curve(
         check_population(job)
 
     fitted, domain, conversion = job.loop.equalizer, job.loop.smoother, receiver.conversion
-    name = (title or receiver.name + variant.origin) + variant.suffix
+    ending = variant.suffix
     # A name that the user gave gains only what tells its curves apart.
     if domain is not smoother_on(link, fitted, conversion, None, job.loop.channel):
-        name += f", smoother={domain.name}" * (not title or len(e.smoother or ()) > 1)
+        ending += f", smoother={domain.name}" * (not title or len(e.smoother or ()) > 1)
     if csi != "known":
-        name += f", csi={csi}" * (not title or len(e.csi) > 1)
+        ending += f", csi={csi}" * (not title or len(e.csi) > 1)
+    name = (title or receiver.name + variant.origin) + ending
     labels = place | {
         "receiver": receiver.name,
         "curve": name,
@@ -239,6 +254,9 @@ def _curve(
     labels |= {key: settings[key] for key in settings_saved(Saved.UNLESS_DEFAULT) & settings.keys()}
     own_equalizer = None if isinstance(kind, str) else equalizer_fingerprint(kind)
     hidden = {
+        "first_name": not title
+        and variant.first_origin not in (None, variant.origin)
+        and f"{receiver.name}{variant.first_origin}{ending}",
         "fingerprint": variant.fingerprint or own_equalizer,
         "own_fading": channel.fingerprint,
         "own_link": subclass_fingerprint(link) if overridden(link) else None,
@@ -267,5 +285,8 @@ def _algorithm(kind: str | Equalizer, loop: TurboLoop) -> int:
 
 def _compact(values: ArrayLike) -> str:
     """A setting as text for a label: one value if a schedule is constant, or else all of them."""
-    words = [x if isinstance(x, str) else f"{x:.6g}" for x in np.atleast_1d(values).tolist()]
+    words = [
+        str(x) if isinstance(x, (str, bool, type(None))) else f"{x:.6g}"
+        for x in np.atleast_1d(values).tolist()
+    ]
     return words[0] if len(set(words)) == 1 else " ".join(words)

@@ -54,7 +54,8 @@ _log = logging.getLogger("jaxeq")
 class Grid:
     """An experiment with its files read and its usual values filled in."""
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Experiment, combinations: int = 1) -> None:
+        """The experiment may be one of so many `combinations`, whose points all count."""
         self.params = None if experiment.params is None else read_params(experiment.params)
         e = with_defaults(experiment, self.params.defaults_for(experiment) if self.params else {})
         e = with_defaults(e, _defaults_of_receivers(e))
@@ -65,7 +66,9 @@ class Grid:
         self.experiment = e = dataclasses.replace(e, code=with_file_read(e.code))
 
         axes = e.receivers or PAPER_RECEIVERS, e.ebn0 or e.esn0
-        size = math.prod(map(len, (*axes, *(getattr(e, key) or [None] for key in _AXES))))
+        size = combinations * math.prod(
+            map(len, (*axes, *(getattr(e, key) or [None] for key in _AXES)))
+        )
         if size > limits.GRID_POINTS:
             raise InputError(
                 f"the grid has {size} points, over the limit of {limits.GRID_POINTS}: split it"
@@ -86,15 +89,22 @@ class Grid:
         self.axis = "ebn0" if e.esn0 is None else "esn0"
         self.modulations = {modulation_label(i, m): m for i, m in enumerate(e.modulation)}
 
+    @property
+    def parts(self) -> list["Grid"]:
+        """The grids of all combinations of the experiment's lists of single settings."""
+        return [self]
+
+    def part_of(self, labels: Labels) -> "Grid":
+        """That one of the `parts` which has the curve with these labels."""
+        return self
+
     def esn0_offset(self, labels: Labels) -> float:
         """Es/N0 less Eb/N0 for the curve with these labels, in dB."""
         if labels["modulation"] not in self.modulations:
             return math.nan
         streams = {channel.label: channel.model.streams for channel in self.channels}
-        modulation = self.modulations[labels["modulation"]]
-        return esn0_offset(
-            self.code.k, self.code.n, modulation, streams.get(labels["channel"]) or 1
-        )
+        code, modulation = self.part_of(labels).code, self.modulations[labels["modulation"]]
+        return esn0_offset(code.k, code.n, modulation, streams.get(labels["channel"]) or 1)
 
     def levels(self, curve: Curve) -> tuple[float, ...]:
         """A curve's Eb/N0 values; none if they are to be found."""

@@ -71,6 +71,12 @@ class Params(NamedTuple):
             return stored
         return Constellation(np.array([parse_number(str(point)) for point in stored]))
 
+    @property
+    def channels(self) -> list[Any]:
+        """The channels that it was tuned on; none if it was saved from Python."""
+        stored = self.link["channel"]
+        return stored if isinstance(stored, list) else [] if stored is None else [stored]
+
     def kind(self, template: object) -> str | Equalizer:
         """The receiver's name, or else a user's equalizer with the stored fields."""
         if self.equalizer is None:
@@ -102,7 +108,7 @@ class Params(NamedTuple):
         if experiment.code is None:
             with errors_about(self.path):
                 usual |= {"code": self._code(), "info_bits": self.link["info_bits"]}
-        if experiment.channels is None and str(self.link["channel"]).startswith(NO_NOTATION):
+        if experiment.channels is None and not all(map(_has_notation, self.channels)):
             raise InputError(
                 f"{self.path} was tuned on measured responses, and does not hold them: give them "
                 "again, as in --channels measured:FILE"
@@ -151,14 +157,15 @@ class Params(NamedTuple):
                 if getattr(e, key) is not None and receivers_in(e) == (self.receiver,):
                     raise InputError(f"it sets {key} already: leave {key} out")
             pairs: list[tuple[str, object, object]] = []
-            if str(link["channel"]).startswith(NO_NOTATION):
-                others = (c.label for c in channels if c.spec != link["channel"])
-                pairs += [("channel", "other responses or :unit", label) for label in others]
-            elif link["channel"] is not None:
-                own = make_channel(link["channel"], e.normalize)
-                others = (c.label for c in channels if not _alike(c.model, own.model))
-                pairs += [("channel", own.label, label) for label in others]
-                pairs.append(("normalize", link["normalize"], e.normalize))
+            if self.channels:
+                own = [make_channel(x, e.normalize) for x in self.channels if _has_notation(x)]
+                tuned_on = " and ".join(c.label for c in own) or "other responses or :unit"
+                for channel in channels:
+                    if channel.spec not in self.channels and not any(
+                        _alike(channel.model, c.model) for c in own
+                    ):
+                        pairs.append(("channel", tuned_on, channel.label))
+                pairs += [("normalize", link["normalize"], e.normalize)] * bool(own)
             pairs += [
                 *(
                     ("modulation", _named(self.modulation), _named(other))
@@ -185,6 +192,10 @@ class Params(NamedTuple):
                         f"it was tuned for {what} {tuned}, but this sweep has {asked}: "
                         "use the same, or tune again"
                     )
+
+
+def _has_notation(channel: object) -> bool:
+    return not str(channel).startswith(NO_NOTATION)
 
 
 def _named(modulation: str | Constellation) -> str:
@@ -256,8 +267,8 @@ def load_receiver(
         estimation = {"csi_taps": params.link["csi_taps"]}
         channel, csi = params.link["channel"], params.link["csi"]
         if csi in (["training"], ["turbo"]) or (csi == ["known"] and channel is None):
-            has_notation = bool(channel) and not str(channel).startswith(NO_NOTATION)
-            changes = has_notation and isinstance(make_channel(channel).model.taps, Doppler)
+            models = (make_channel(x).model for x in params.channels if _has_notation(x))
+            changes = any(isinstance(model.taps, Doppler) for model in models)
             estimation |= {"csi": csi[0], "fading": changes}
         settings = params.settings | {key: x for key, x in estimation.items() if x}
         return Receiver(link, params.kind(equalizer), **settings)

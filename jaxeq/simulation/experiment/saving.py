@@ -85,14 +85,15 @@ def write_params(
     path: Path,
     receiver: Receiver,
     experiment: Experiment,
-    channel: NamedChannel,
+    channels: list[NamedChannel],
     report: dict[str, Any],
 ) -> None:
-    """Write a params.json for a receiver on an experiment's link, with its channel and a report."""
+    """Write a params.json for a receiver on an experiment's link and channels, with a report."""
     code = receiver.link.code
     is_block = isinstance(experiment.code, LoadedCode) or code.code_facts().has_one_length
     link = {key: getattr(experiment, key) for key in ("normalize", "puncture", *TAKEN)}
-    link["channel"] = channel.label if channel.label in PRESETS else channel.spec
+    specs = [channel.label if channel.label in PRESETS else channel.spec for channel in channels]
+    link["channel"] = specs if specs[1:] else specs[0]
     link["modulation"] = experiment.modulation[0]
     spec = (experiment.interleaver or [None])[0]
     if not (isinstance(spec, str) and is_interleaver_name(spec)):  # a name suits any length

@@ -37,6 +37,7 @@ from jaxeq.setting import (
     several,
     switch,
 )
+from jaxeq.simulation.experiment.lists import checked_or_several
 
 FILE_VERSION = 1
 
@@ -99,8 +100,8 @@ class Experiment:
     `run_sweep` runs it. Each argument is also a flag of `jaxeq sweep` and a key in a sweep file;
     docs/sweeps.md says more about them. None stands for the default.
 
-    A list in `channels`, `antennas`, `streams`, `modulation`, `interleaver`, `receivers`,
-    `smoother`, `csi`, `rho`, `pga_size` or `damping` gives a curve for each combination. In Python,
+    Any setting that changes a count may be a list, which gives a curve for each combination.
+    In Python,
     a channel may also be an array, a `Fading` or a `Channel`; a modulation a `Constellation`; the
     code a `Code`; an interleaver an array; and a receiver an `Equalizer` or a `Receiver`. A
     `Receiver` keeps its own settings, and its link supplies the default code, interleaver,
@@ -316,7 +317,7 @@ class Experiment:
             object.__setattr__(self, "channels", [self.channels])
         for key, setting in SETTINGS.items():
             if (value := getattr(self, key)) is not None:
-                object.__setattr__(self, key, setting.check(key, value))
+                object.__setattr__(self, key, checked_or_several(key, value, setting.check))
                 for other in setting.excludes:
                     if getattr(self, other) is not None:
                         raise InputError(f"give either {key} or {other}, not both")
@@ -382,5 +383,12 @@ def _read_settings(path: Path) -> dict[str, Any]:
     for key in settings.keys() & {"channels", "interleaver"}:
         specs = values.each_channel(key, settings[key])
         settings[key] = [relative_to(path.parent, spec) for spec in specs]
-    files = settings.keys() & {"code", "params"}
-    return settings | {key: relative_to(path.parent, settings[key]) for key in files}
+    for key in settings.keys() & {"code", "params"}:
+        spec = settings[key]
+        is_list = isinstance(spec, list) and key == "code"
+        settings[key] = (
+            [relative_to(path.parent, x) for x in spec]
+            if is_list
+            else relative_to(path.parent, spec)
+        )
+    return settings

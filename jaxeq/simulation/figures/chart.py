@@ -3,17 +3,20 @@
 import itertools
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxeq.checks import InputError, checked_int, one_of
+from jaxeq import limits
+from jaxeq.checks import InputError, checked_float, checked_int, one_of
 from jaxeq.files.published import read_published
 from jaxeq.files.text import printable
 from jaxeq.receiver.registry import is_built_in
+from jaxeq.setting import listed
 from jaxeq.simulation.figures.elements import Columns, DrawnCurve, DrawnLine, span
+from jaxeq.simulation.figures.selection import Choice, after_iterations, chosen
 from jaxeq.simulation.figures.styles import (
     AXES,
     MIN_FAILED,
@@ -40,6 +43,8 @@ class Chart(NamedTuple):
     has_bounds: bool
     x_range: tuple[float, float]
     y_range: tuple[float, float]
+    has_own_title: bool = False
+    """Whether the user gave the title. Otherwise a figure for a paper has none."""
 
     @property
     def has_estimates(self) -> bool:
@@ -64,6 +69,11 @@ def make_chart(
     published: Paths = (),
     bounds: bool = False,
     min_failed: int = MIN_FAILED,
+    curves: Choice = None,
+    iterations: int | Sequence[int] | None = None,
+    xlim: Sequence[float] | None = None,
+    ylim: Sequence[float] | None = None,
+    title: str | None = None,
 ) -> Chart:
     x, y, is_paper = (
         one_of("x", x, AXES),
@@ -82,27 +92,53 @@ def make_chart(
     runs = {"": results} if isinstance(results, Results) else results
     if not isinstance(runs, Mapping) or not all(isinstance(run, Results) for run in runs.values()):
         raise InputError("give what run_sweep or load_results returned, or a dict of those by name")
-    title, names, tables = named_curves(runs, is_paper)
-    line_styles = curve_styles([(key[:3], key[3]) for key in tables], is_paper)
-    curves = [_curve(*each, x, y, min_failed) for each in zip(names, line_styles, tables.values())]
+    shown = {
+        name: run if iterations is None else after_iterations(run, iterations)
+        for name, run in runs.items()
+    }
+    _, names, tables = named_curves(shown)
+    new_names = chosen(list(tables), names, curves)
+    tables = {key: tables[key] for key in new_names}
+    shared, names = _names_apart(list(tables), is_paper)
+    names = [new or name for new, name in zip(new_names.values(), names)]
+    line_styles = curve_styles([_style_key(key) for key in tables], is_paper)
+    drawn = [_curve(*each, x, y, min_failed) for each in zip(names, line_styles, tables.values())]
     others = _published(published, x, y, runs)
 
     # Points with few errors never set the axes, unless there is nothing else to see.
-    spots = [(c.x[c.is_firm], c.y[c.is_firm]) for c in curves] + [(p.x, p.y) for p in others]
+    spots = [(c.x[c.is_firm], c.y[c.is_firm]) for c in drawn] + [(p.x, p.y) for p in others]
     if not any(len(xs) for xs, _ in spots):
-        spots = [(c.x[c.y > 0], c.y[c.y > 0]) for c in curves]
+        spots = [(c.x[c.y > 0], c.y[c.y > 0]) for c in drawn]
     bounds = bounds or not any(len(xs) for xs, _ in spots)
-    spots += [(c.x[c.is_untrusted], c.y[c.is_untrusted]) for c in curves]
-    spots += [(c.x[c.y == 0], c.high[c.y == 0]) for c in curves if bounds]
+    spots += [(c.x[c.is_untrusted], c.y[c.is_untrusted]) for c in drawn]
+    spots += [(c.x[c.y == 0], c.high[c.y == 0]) for c in drawn if bounds]
     xs, ys = (np.concatenate([[], *each]) for each in (zip(*spots) if spots else ((), ())))
-    x_range = span(xs)
+    x_range = span(xs) if xlim is None else _limits("xlim", xlim, -limits.EBN0_DB * 2)
     lines: list[DrawnLine] = []
     if kinds:
         from jaxeq.simulation.figures.theory import theory_lines  # which needs JAX
 
-        lines, x_range = theory_lines(runs, kinds, x, y, xs, is_explicit=theory is not True)
+        levels = xs if xlim is None else np.array(x_range)
+        lines, wide = theory_lines(runs, kinds, x, y, levels, is_explicit=theory is not True)
+        x_range = wide if xlim is None else x_range
     y_range = 10 ** np.floor(np.log10(ys.min(initial=0.2) * 0.9)), 1.0 if y == "ber" else 1.3
-    return Chart(title, x, y, is_paper, curves, others, lines, bounds, x_range, y_range)
+    y_range = y_range if ylim is None else _limits("ylim", ylim, 1e-300)
+    heading = shared if title is None else printable(str(title))
+    chart = Chart(heading, x, y, is_paper, drawn, others, lines, bounds, x_range, y_range)
+    return chart._replace(has_own_title=title is not None)
+
+
+def _limits(name: str, given: Sequence[float], least: float) -> tuple[float, float]:
+    ends = sorted(checked_float(name, end, least, 1000) for end in listed(name, given))
+    if len(set(ends)) != 2 or len(ends) != 2:
+        raise InputError(f"{name} must be the two ends of the axis, not {given!r:.60}")
+    return ends[0], ends[1]
+
+
+def _style_key(key: tuple[str, ...]) -> tuple[Hashable, str]:
+    """A curve as (link, receiver). Numbers of iterations count with the link, and so set dashes."""
+    receiver, _, iterations = key[3].partition(", iterations=")
+    return (*key[:3], iterations), receiver
 
 
 def named_curves(
@@ -112,8 +148,13 @@ def named_curves(
     tables = {
         (str(run), *key): c for run, table in runs.items() for key, c in curves_of(table).items()
     }
-    varies = [len({key[i] for key in tables}) > 1 for i in range(3)] + [True]
-    shared = (part for key in list(tables)[:1] for part, v in zip(key[1:], varies[1:]) if not v)
+    return *_names_apart(list(tables), is_paper), tables
+
+
+def _names_apart(keys: Sequence[tuple[str, ...]], is_paper: bool) -> tuple[str, list[str]]:
+    keys = [(*key[:2], re.sub(r"^custom-", "own constellation ", key[2]), key[3]) for key in keys]
+    varies = [len({key[i] for key in keys}) > 1 for i in range(3)] + [True]
+    shared = (part for key in keys[:1] for part, v in zip(key[1:], varies[1:]) if not v)
 
     def name(key: tuple[str, ...]) -> str:
         if is_paper:
@@ -121,10 +162,10 @@ def named_curves(
             modulation = re.sub(r"^(\d+)(?=[A-Z])", r"\1-", key[2].upper())
             if is_built_in(receiver):
                 receiver = receiver.title() if receiver == "shortened" else receiver.upper()
-            key = *key[:2], modulation, receiver + comma + rest
+            key = *key[:2], key[2] if " " in key[2] else modulation, receiver + comma + rest
         return printable(", ".join(itertools.compress(key, varies)))
 
-    return ", ".join(shared), list(map(name, tables)), tables
+    return ", ".join(shared), list(map(name, keys))
 
 
 def _curve(
@@ -134,6 +175,10 @@ def _curve(
     table = {key: column[is_measured] for key, column in table.items()}
     if np.isnan(table[f"{x}_db"]).any():
         raise InputError(f"the code's rate is not recorded for {name}: plot it against ebn0")
+    if np.isnan(table[y]).any():
+        raise InputError(
+            f"an older jaxeq counted {name}, without the FER of each iteration: plot ber"
+        )
     levels, rates, low, high = (table[key] for key in (f"{x}_db", y, f"{y}_low", f"{y}_high"))
     # Where most failed frames have a stray error or two, a few bursts decide the BER, and only the
     # interval shows that. Such a point needs twice as many.

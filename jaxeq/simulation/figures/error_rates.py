@@ -1,10 +1,11 @@
 """Drawing a chart of error rates with Matplotlib."""
 
+import contextlib
 import functools
 import textwrap
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, cast
 
 import matplotlib
 import numpy as np
@@ -15,6 +16,7 @@ from matplotlib.legend import Legend
 
 from jaxeq.files.output.drawing import MOST_ENTRIES, label_decades, legend, short
 from jaxeq.simulation.figures.chart import Chart, Paths, make_chart
+from jaxeq.simulation.figures.selection import Choice
 from jaxeq.simulation.figures.styles import (
     AXES,
     BOUND_KEY,
@@ -69,6 +71,11 @@ def plot_ber(
     published: Paths = (),
     bounds: bool = False,
     min_failed: int = MIN_FAILED,
+    curves: Choice = None,
+    iterations: int | Sequence[int] | None = None,
+    xlim: Sequence[float] | None = None,
+    ylim: Sequence[float] | None = None,
+    title: str | None = None,
 ) -> Figure:
     """Draw error rates against Eb/N0 or Es/N0, with their 95% confidence intervals.
 
@@ -83,32 +90,66 @@ def plot_ber(
         published: CSV files of points to overlay, with columns such as ebn0_db, ber and label.
         bounds: show points without errors, at the upper end of their interval.
         min_failed: the failed frames that a point needs to join its line. Others are drawn pale.
+        curves: the curves to draw, in this order; or a dict from those to new names. Each is a name
+            in the legend, or parts of one, such as "bp-ep", for all curves that have them.
+        iterations: draw each curve after these numbers of iterations, in place of the last.
+        xlim: the two ends of the horizontal axis, in dB.
+        ylim: the two ends of the vertical axis.
+        title: the figure's title. By default a screen's has what all curves share.
 
     Returns:
         A Matplotlib figure. Write it with its `savefig`.
     """
     options: dict[str, Any] = {"theory": theory, "published": published, "bounds": bounds}
+    options |= {
+        "curves": curves,
+        "iterations": iterations,
+        "xlim": xlim,
+        "ylim": ylim,
+        "title": title,
+    }
     return draw(make_chart(results, x=x, y=y, style=style, min_failed=min_failed, **options))
 
 
 def draw(chart: Chart) -> Figure:
-    style = _PAPER if chart.is_paper else _SCREEN
+    has_title = chart.has_own_title or not chart.is_paper
+    with styled_axes(chart.is_paper, chart.title * has_title) as axes:
+        axes.set(yscale="log", xlim=chart.x_range, ylim=chart.y_range)
+        axes.set(xlabel=AXES[chart.x], ylabel=RATES[chart.y])
+        axes.grid(which="minor", axis="y", linewidth=0.25, color="0.93")
+        if not chart.is_paper:
+            label_decades(axes)
+        add_legend(axes, _lines(axes, chart), chart.is_paper)
+    return cast(Figure, axes.figure)
+
+
+@contextlib.contextmanager
+def styled_axes(is_paper: bool, title: str) -> Iterator[Axes]:
+    """The axes of a new figure, in whose style everything inside is drawn."""
+    style = _PAPER if is_paper else _SCREEN
     with matplotlib.rc_context(style):
-        size = (COLUMN_INCHES, AXES_INCHES) if chart.is_paper else (5.8, 4.8)
+        size = (COLUMN_INCHES, AXES_INCHES) if is_paper else (5.8, 4.8)
         figure = StyledFigure(size, dpi=150, layout="constrained")
         figure.style = style
         axes = figure.subplots()
-        axes.set(yscale="log", xlim=chart.x_range, ylim=chart.y_range)
-        axes.set(xlabel=AXES[chart.x], ylabel=RATES[chart.y])
         axes.grid(linewidth=0.4, color="0.82")
-        axes.grid(which="minor", axis="y", linewidth=0.25, color="0.93")
         axes.set_axisbelow(True)
-        if not chart.is_paper:
-            label_decades(axes)
-            axes.set_title(short(chart.title), parse_math=False, fontsize="medium")
-        if entries := _lines(axes, chart):
-            (_legend_below if chart.is_paper else _legend_beside)(figure, axes, entries)
-    return figure
+        axes.set_title(short(title), parse_math=False, fontsize="medium")
+        yield axes
+
+
+def add_legend(axes: Axes, entries: list[tuple[Artist, str]], is_paper: bool) -> None:
+    if entries:
+        (_legend_below if is_paper else _legend_beside)(cast(Figure, axes.figure), axes, entries)
+
+
+def line_options(line_style: LineStyle) -> dict[str, Any]:
+    return {
+        "color": line_style.colour,
+        "marker": line_style.marker,
+        "linestyle": (0, line_style.dashes) if line_style.dashes else "-",
+        "markerfacecolor": "white" if line_style.is_hollow else line_style.colour,
+    }
 
 
 def pale(colour: str) -> str:
@@ -117,14 +158,6 @@ def pale(colour: str) -> str:
 
 
 def _lines(axes: Axes, chart: Chart) -> list[tuple[Artist, str]]:
-    def style(line_style: LineStyle) -> dict[str, Any]:
-        return {
-            "color": line_style.colour,
-            "marker": line_style.marker,
-            "linestyle": (0, line_style.dashes) if line_style.dashes else "-",
-            "markerfacecolor": "white" if line_style.is_hollow else line_style.colour,
-        }
-
     thin = 0.7 * matplotlib.rcParams["lines.linewidth"]
     light = functools.partial(axes.plot, linestyle="", markerfacecolor="none", markeredgewidth=thin)
     large = 1.9 * matplotlib.rcParams["lines.markersize"]
@@ -136,7 +169,7 @@ def _lines(axes: Axes, chart: Chart) -> list[tuple[Artist, str]]:
         name, line_style, x, y, low, high, firm, _ = curve
         faint, clean = ~firm & ~curve.is_estimate & (y > 0), (y == 0) & chart.has_bounds
         estimated, untrusted = curve.is_estimate & firm, curve.is_untrusted
-        entries.append((axes.plot(x[firm], y[firm], **style(line_style), zorder=3)[0], name))
+        entries.append((axes.plot(x[firm], y[firm], **line_options(line_style), zorder=3)[0], name))
         axes.vlines(x[firm], low[firm], high[firm], [pale(line_style.colour)], linewidth=thin)
         light(x[faint], y[faint], marker=line_style.marker, color=pale(line_style.colour))
         light(x[clean], high[clean], marker="v", color=line_style.colour)
@@ -146,7 +179,7 @@ def _lines(axes: Axes, chart: Chart) -> list[tuple[Artist, str]]:
         has_faint |= bool(chart.shown(x, y)[faint].any())
         has_bounds |= bool(clean.any())
     for name, line_style, x, y in (*chart.published, *chart.theory):
-        options: dict[str, Any] = style(line_style) | {"linewidth": thin, "zorder": 2}
+        options: dict[str, Any] = line_options(line_style) | {"linewidth": thin, "zorder": 2}
         entries.append(
             (
                 axes.plot(x, y, **options)[0]

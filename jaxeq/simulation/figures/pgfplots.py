@@ -123,6 +123,7 @@ def as_tex(chart: Chart) -> str:
         f"legend columns={columns}, legend cell align=left",
         "legend style={at={(0.45,-0.2)}, anchor=north, draw=none}",
     ]
+    options += [f"title={{{escaped(chart.title)}}}"] * chart.has_own_title
     begin = "\\begin{semilogyaxis}[\n  " + ",\n  ".join(options) + "]"
     ends = (f"\\end{{{name}}}" for name in ("semilogyaxis", "tikzpicture", "document"))
     return "\n".join([_PREAMBLE, begin, *plots, *ends, ""])

@@ -8,6 +8,7 @@ import numpy as np
 from jaxeq.checks import warn
 from jaxeq.simulation.figures.elements import DrawnLine, span
 from jaxeq.simulation.figures.styles import theory_style
+from jaxeq.simulation.results.labels import record_of
 from jaxeq.simulation.results.tables import Results
 from jaxeq.simulation.theory import lines
 from jaxeq.simulation.theory.lines import NoTheory, SweptLink, line_of
@@ -24,13 +25,12 @@ def theory_lines(
     is_explicit: bool,
 ) -> tuple[list[DrawnLine], tuple[float, float]]:
     """A chart's lines of theory, and the range of x that takes in `levels` and the limits."""
-    links = {
-        (str(name), channel, modulation): SweptLink(run.experiment, channel, modulation, offset)
-        for name, run in runs.items()
-        for channel, modulation, offset in zip(
-            run["channel"].tolist(), run["modulation"].tolist(), run["esn0_db"] - run["ebn0_db"]
-        )
-    }
+    links = {}
+    for name, run in runs.items():
+        places = zip(*(run[key].tolist() for key in ("channel", "modulation", "settings")))
+        for (channel, modulation, settings), offset in zip(places, run["esn0_db"] - run["ebn0_db"]):
+            link = SweptLink(record_of(run.experiment, settings), channel, modulation, offset)
+            links[str(name), channel, modulation, settings] = link
     found: list[tuple[str, tuple[str, ...], lines.Line]] = []
     for kind, (key, link) in itertools.product(kinds, links.items()):
         try:
@@ -71,7 +71,9 @@ def _name(names: list[str], keys: list[tuple[str, ...]], every: list[tuple[str, 
     """A line's name, with the parts of its links' labels that no other line shares."""
     first, *others = dict.fromkeys(names)
     own = [
-        keys[0][i] for i in range(3) if len({k[i] for k in keys}) == 1 < len({k[i] for k in every})
+        keys[0][i]
+        for i in range(4)
+        if keys[0][i] and len({k[i] for k in keys}) == 1 < len({k[i] for k in every})
     ]
     return ", ".join(
         [" = ".join([first, *(n.lower().removesuffix(", uncoded") for n in others)]), *own]

@@ -1,5 +1,6 @@
 """Error counts of a run of frames, and the confidence interval that follows from them."""
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,17 @@ class Tally(NamedTuple):
     errors_by_iteration: tuple[int, ...] = ()
     tap_error: int = 0
     """The summed error energy of the channel's estimates, in units of _QUANTUM."""
+    failed_by_iteration: tuple[int, ...] = ()
+    """The failed frames after each iteration. Old journals have none, nor the squares."""
+    squares_by_iteration: tuple[int, ...] = ()
+
+    def after(self, iterations: int) -> "Tally":
+        """The counts after fewer iterations, but for the numbers of iterations and the taps."""
+        last = iterations - 1
+        failed, squares = self.failed_by_iteration[last], self.squares_by_iteration[last]
+        return Tally(
+            self.frames, failed, squares, 0, self.worst, self.errors_by_iteration[:iterations]
+        )
 
     @property
     def bit_errors(self) -> int:
@@ -36,8 +48,10 @@ def tally_of(
     sums = (last > 0).sum(), (last**2).sum(), iterations.sum(), errors.max()
     frame_errors, squares, used, worst = map(int, sums)
     quanta = 0 if tap_error is None else sum(round(x / _QUANTUM) for x in tap_error.tolist() if x)
-    by_iteration = tuple(errors.sum(0).tolist())
-    return Tally(len(last), frame_errors, squares, used, worst, by_iteration, quanta)
+    wrong, *more = (
+        tuple(x.sum(0).tolist()) for x in (errors, errors > 0, errors.astype(np.int64) ** 2)
+    )
+    return Tally(len(last), frame_errors, squares, used, worst, wrong, quanta, *more)
 
 
 def add_tallies(a: Tally, b: Tally) -> Tally:
@@ -49,8 +63,10 @@ def add_tallies(a: Tally, b: Tally) -> Tally:
         a.squared_errors + b.squared_errors,
         a.iterations + b.iterations,
         max(a.worst, b.worst),
-        tuple(x + y for x, y in zip(a.errors_by_iteration, b.errors_by_iteration)),
+        tuple(map(operator.add, a.errors_by_iteration, b.errors_by_iteration)),
         a.tap_error + b.tap_error,
+        tuple(map(operator.add, a.failed_by_iteration, b.failed_by_iteration)),
+        tuple(map(operator.add, a.squares_by_iteration, b.squares_by_iteration)),
     )
 
 

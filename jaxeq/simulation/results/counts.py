@@ -4,7 +4,9 @@ A point's counts come from the journal. Where the tables show more (the folder w
 its journal, say), the tables' rows are carried on as they are.
 """
 
+import itertools
 import logging
+import re
 from collections.abc import Callable, Container, Iterable
 from typing import Any, NamedTuple
 
@@ -19,7 +21,7 @@ from jaxeq.simulation.results.estimates import (
     reason_to_distrust,
 )
 from jaxeq.simulation.results.journal import Pieces
-from jaxeq.simulation.results.labels import ADDED, CURVE, LABELS, Labels, curve_key
+from jaxeq.simulation.results.labels import ADDED, CURVE, LABELS, Labels, curve_key, record_of
 from jaxeq.simulation.results.stop_rule import Point, StopRule, extrapolated
 from jaxeq.simulation.results.tables import COUNTED, Row, Rows, fer_interval
 
@@ -35,6 +37,7 @@ _ONCE_REPLACED = {
     "own_link": ("a plain Link in place of your subclass", "own link"),
     "ignores_fading": ("an estimator that follows fading", "fading=False"),
 }
+_ITERATIONS = re.compile(r", iterations=(\d+)(?!.*, iterations=)")  # the last in a name
 _log = logging.getLogger("jaxeq")
 
 
@@ -52,6 +55,8 @@ class CurveCounts:
         self.labels, self.info_bits, self.esn0_offset = labels, info_bits, esn0_offset
         self.points: dict[float, Point] = {}
         self.carried: dict[float, _Carried] = {}
+        self.carried_earlier: dict[float, Rows] = {}
+        """The rows that the tables had for the same frames after fewer iterations."""
         self.runs = Runs(f"{key}#runs")
         self.carried_estimates: dict[float, Row] = {}
         self.bounds: Bounds | None = None
@@ -141,11 +146,32 @@ class CurveCounts:
         row |= fer_interval(row) | {"esn0_db": round(point.ebn0_db + self.esn0_offset, 6) + 0.0}
         if carried := self._ahead_of(point):
             return row, carried.by_iteration
-        bits = point.tally.frames * self.info_bits
+        tally, bits = point.tally, point.tally.frames * self.info_bits
+        by_iteration = itertools.zip_longest(tally.errors_by_iteration, tally.failed_by_iteration)
         return row, [
-            row | {"iteration": i, "bit_errors": errors, "ber": errors / bits}
-            for i, errors in enumerate(point.tally.errors_by_iteration, 1)
+            row
+            | {"iteration": i, "bit_errors": errors, "ber": errors / bits, "frame_errors": failed}
+            for i, (errors, failed) in enumerate(by_iteration, 1)
         ]
+
+    def earlier_rows(self, iterations: int) -> Rows:
+        """The rows of the curve that the same frames give after fewer iterations."""
+        name, rows = _ITERATIONS.sub(f", iterations={iterations}", self.labels["curve"]), []
+        for level, point in self.points.items():
+            if self._ahead_of(point):
+                rows += [
+                    x for x in self.carried_earlier.get(level, ()) if x["curve"] == printable(name)
+                ]
+            elif iterations < len(point.tally.failed_by_iteration):
+                row = self._counted_rows(point)[0] | rates_of(
+                    point.tally.after(iterations), self.info_bits
+                )
+                rows.append(
+                    row
+                    | fer_interval(row)
+                    | {"curve": name, "mean_iterations": None, "csi_mse": None}
+                )
+        return rows
 
     def _ahead_of(self, point: Point) -> _Carried | None:
         carried = None if point.is_trial else self.carried.get(point.ebn0_db)
@@ -170,7 +196,8 @@ class SweepCounts:
         self._journal: dict[str, Pieces] = {}
 
     def _series(self, key: str, labels: Labels) -> CurveCounts:
-        return CurveCounts(key, labels, self.experiment["info_bits"], self._offset_of(labels))
+        info_bits = record_of(self.experiment, labels.get("settings", ""))["info_bits"]
+        return CurveCounts(key, labels, info_bits, self._offset_of(labels))
 
     def enter(self, labels: Labels, beside: Container[str] = ()) -> str:
         """Add a curve unless it is known, and return its key. It never joins another's points.
@@ -215,7 +242,16 @@ class SweepCounts:
         iterations: dict[tuple[str | float, ...], Rows] = {}
         for row in by_iteration:
             iterations.setdefault((*_name(row), row["ebn0_db"]), []).append(row)
+        earlier, last = (
+            self.experiment.get("earlier_iterations", ()),
+            self.experiment.get("iterations"),
+        )
         for row in points:
+            if (match := _ITERATIONS.search(row["curve"])) and int(match[1]) in earlier:
+                whole = row | {"curve": _ITERATIONS.sub(f", iterations={last}", row["curve"])}
+                if _name(row) not in known and _name(whole) in known:
+                    known[_name(whole)].carried_earlier.setdefault(row["ebn0_db"], []).append(row)
+                    continue
             if _name(row) not in known:
                 labels = {name: row[name] for name in LABELS}
                 labels["channel"] = channels.get(row["channel"], row["channel"])
@@ -290,8 +326,15 @@ class SweepCounts:
 
     def tables(self) -> tuple[Rows, Rows]:
         """The rows of results.csv and of iterations.csv."""
-        rows = [pair for series in self.series.values() for pair in series.rows()]
-        return [row for row, _ in rows], [row for _, group in rows for row in group]
+        points: Rows = []
+        by_iteration: Rows = []
+        for series in self.series.values():
+            for iterations in self.experiment.get("earlier_iterations", ()):
+                points += series.earlier_rows(iterations)
+            for row, group in series.rows():
+                points.append(row)
+                by_iteration += group
+        return points, by_iteration
 
 
 def _difference(older: Labels, newer: Labels) -> tuple[str, str]:

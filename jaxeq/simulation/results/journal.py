@@ -33,8 +33,8 @@ def read_journal(folder: Path) -> Iterator[tuple[str, int, Tally | tuple[Stage, 
 def _piece(values: list) -> Tally | tuple[Stage, ...]:
     if isinstance(values[0], list):
         return tuple(Stage(*stage) for stage in values)
-    tally = Tally(*values)
-    return tally._replace(errors_by_iteration=tuple(tally.errors_by_iteration))
+    fields: list[Any] = [tuple(x) if isinstance(x, list) else x for x in values]
+    return Tally(*fields)
 
 
 def append_journal(folder: Path, key: str, pieces: Pieces) -> None:

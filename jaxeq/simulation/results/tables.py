@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _TEXT = (
     *(*CURVE, "receiver", "damping", "ep_rule", "status"),
-    *("csi", "sums", "smoother", "method", "interleaver"),
+    *("csi", "sums", "smoother", "method", "interleaver", "settings"),
 )
 _WHOLE = (
     *("frames", "bit_errors", "frame_errors", "info_bits"),
@@ -32,9 +32,18 @@ COLUMNS = (
     *("channel", "modulation", "receiver", "ebn0_db", "frames", "bit_errors", "frame_errors"),
     *("ber", "fer", "ber_low", "ber_high", "mean_iterations", "status", "info_bits"),
     *(*SETTINGS, "curve", "algorithm", "csi", "csi_mse", "sums"),
-    *("esn0_db", "fer_low", "fer_high", "smoother", "method", "runs", "interleaver"),
+    *("esn0_db", "fer_low", "fer_high", "smoother", "method", "runs", "interleaver", "settings"),
 )
-ITERATION_COLUMNS = (*CURVE, "receiver", "ebn0_db", "iteration", "frames", "bit_errors", "ber")
+ITERATION_COLUMNS = (
+    *CURVE,
+    "receiver",
+    "ebn0_db",
+    "iteration",
+    "frames",
+    "bit_errors",
+    "ber",
+    "frame_errors",
+)
 COUNTED = {"method": "count", "runs": 0}  # in a row that is no estimate
 TABLES = {"results.csv": COLUMNS, "iterations.csv": ITERATION_COLUMNS}
 _ADDED = dict.fromkeys(("csi_mse", "esn0_db", "fer_low", "fer_high"), "") | {
@@ -137,11 +146,12 @@ def read_csv(path: Path, columns: tuple[str, ...]) -> Rows:
         reader = csv.reader(io.StringIO(text[start:]), delimiter=separator, skipinitialspace=True)
         try:
             names = [name.strip() for name in next(reader)]
-            if set(columns) - {*names, *_ADDED}:
+            added = _ADDED | ({"frame_errors": ""} if "iteration" in columns else {})
+            if set(columns) - {*names, *added}:
                 raise KeyError(names)
             table = []
             for cells in filter(any, reader):
-                row = _ADDED | dict(zip(names, cells + ["?"] * len(names)))
+                row = added | dict(zip(names, cells + ["?"] * len(names)))
                 table.append({name: value(name, row[name]) for name in columns})
                 if not _is_whole(table[-1]):
                     raise ValueError(cells)
@@ -158,7 +168,7 @@ def _is_whole(row: Row) -> bool:
     """Whether a row names its point, and has the counts that go with its frames."""
     needed = ["ebn0_db", "frames"]
     if row["frames"]:
-        needed += row.keys() & {"bit_errors", "frame_errors", "ber", "iteration"}
+        needed += ["bit_errors", "ber", "iteration" if "iteration" in row else "frame_errors"]
     if row.get("method") == "rare":
         needed += [
             "runs",

@@ -18,6 +18,7 @@ from jaxeq.runtime.signals import Terminated, orderly_exit
 from jaxeq.simulation.experiment.curves import Curve
 from jaxeq.simulation.experiment.grid import Grid
 from jaxeq.simulation.experiment.settings import Experiment
+from jaxeq.simulation.experiment.varied import grid_of
 from jaxeq.simulation.frames.job import sharing_programs, work_of
 from jaxeq.simulation.results.counts import Run, SweepCounts
 from jaxeq.simulation.results.estimates import Runs
@@ -74,7 +75,7 @@ def run_sweep(
     Returns:
         The counts and error rates of every point.
     """
-    grid = Grid(experiment)
+    grid = grid_of(experiment, is_sweep=True)
     curves, folder = grid.curves(grid.experiment.receivers), None if out is None else Path(out)
     with cpu_if_small(math.inf if client else most_work(grid, curves)):
         return run_grid(grid, curves, folder, workers, batch, client, progress)

@@ -6,7 +6,7 @@ import math
 
 from jaxeq.checks import warn
 from jaxeq.simulation.results.counts import SweepCounts
-from jaxeq.simulation.results.labels import names_apart
+from jaxeq.simulation.results.labels import names_apart, record_of
 from jaxeq.simulation.scheduling.rare_plan import RareWork
 from jaxeq.simulation.theory.bounds import ber_bounds
 from jaxeq.simulation.theory.lines import SweptLink
@@ -18,7 +18,8 @@ def set_bounds(counts: SweepCounts) -> None:
     """Give every curve its bounds from theory. Those of earlier runs are judged anew too."""
     for series in counts.series.values():
         channel, modulation = series.labels["channel"], series.labels["modulation"]
-        link = SweptLink(counts.experiment, channel, modulation, series.esn0_offset)
+        record = record_of(counts.experiment, series.labels.get("settings", ""))
+        link = SweptLink(record, channel, modulation, series.esn0_offset)
         bounds = functools.partial(ber_bounds, link, series.labels["receiver"])
         series.bounds = functools.cache(bounds)
 

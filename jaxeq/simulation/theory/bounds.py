@@ -29,6 +29,6 @@ def ber_bounds(link: SweptLink, receiver: str, ebn0_db: float) -> tuple[float, f
     if not is_coded:
         is_exact = receiver == "awgn"
         return (0.0, 1.0) if is_exact and fades else (ber / _SLACK, ber * _SLACK if is_exact else 1)
-    is_plain = receiver == "awgn" and record["clip"] is None and "termination" not in record
+    is_plain = receiver == "awgn" and record["clip"] is None and not record.get("termination")
     least = ber / _UNION_SLACK if record["info_bits"] >= _LONG_FRAME else 0.0
     return least, ber * _SLACK if is_plain else 1.0

@@ -46,8 +46,8 @@ def information_limit(constellation: Constellation, taps: np.ndarray, rate: floa
     gain = 10 * np.log10(np.sum(abs(taps) ** 2))
     taps = np.atleast_2d(taps) / np.linalg.norm(taps)
     if trellis_fits(len(alphabet.points), taps.shape[1]):
-        simulated = _simulated(constellation, alphabet, _one_branch(taps))
-        return Limit(_crossing(simulated, rate) - gain, False)
+        simulated = simulated_rate(constellation, alphabet, one_branch(taps))
+        return Limit(_crossing(lambda db: simulated(db)[0], rate) - gain, False)
 
     # Neither a channel without ISI nor Gaussian symbols can do worse.
     response = np.sum(abs(np.fft.fft(taps, max(4096, 4 * taps.shape[1]))) ** 2, 0)
@@ -55,11 +55,12 @@ def information_limit(constellation: Constellation, taps: np.ndarray, rate: floa
         response = response + np.roll(response[::-1], 1)
     share = 1 if constellation.is_complex else 0.5
     gaussian = _crossing(lambda db: share * np.log2(1 + response * 10 ** (db / 10)).mean(), rate)
-    flat = _crossing(_simulated(constellation, alphabet, np.ones(1)), rate)
+    without_isi = simulated_rate(constellation, alphabet, np.ones(1))
+    flat = _crossing(lambda db: without_isi(db)[0], rate)
     return Limit(max(gaussian, flat) - gain, True)
 
 
-def _one_branch(taps: Inexact[np.ndarray, "branches taps"]) -> Inexact[np.ndarray, " taps"]:
+def one_branch(taps: Inexact[np.ndarray, "branches taps"]) -> Inexact[np.ndarray, " taps"]:
     """Taps with the same autocorrelation as all branches together, and so the same likelihoods."""
     if len(taps) == 1:
         return taps[0]
@@ -80,10 +81,13 @@ def _crossing(rate_at: Callable[[float], float], rate: float) -> float:
     return scipy.optimize.brentq(lambda db: cached(db) - rate, low, low + 4, xtol=0.005)
 
 
-def _simulated(
+def simulated_rate(
     constellation: Constellation, alphabet: Constellation, taps: np.ndarray
-) -> Callable[[float], float]:
-    """A function from Es/N0 to the simulated information rate, with one noise for all levels."""
+) -> Callable[[float], tuple[float, float]]:
+    """A function from Es/N0 to the information rate and its standard error, for unit energy.
+
+    All levels have the same noise.
+    """
     points, length = points_of(alphabet), len(taps)
     outputs = points[np.indices((len(points),) * length).reshape(length, -1)].T @ taps
     steps = int(np.clip(_BRANCHES // len(outputs), *_SYMBOLS)) // CPU_LANES + _SETTLING
@@ -92,15 +96,16 @@ def _simulated(
     clean = sum(tap * sent[length - 1 - delay :][:steps] for delay, tap in enumerate(taps))
     noise = random.normal(size=(steps, CPU_LANES, 2)) @ [1, 1j * np.iscomplexobj(outputs)]
     noise = noise if np.iscomplexobj(outputs) else noise.real
-    given = -np.mean(abs(noise[_SETTLING:]) ** 2) / 2 + np.log(len(points))
+    given = -np.mean(abs(noise[_SETTLING:]) ** 2, 0) / 2 + np.log(len(points))
     rails = constellation.bits_per_symbol // alphabet.bits_per_symbol
 
     @cpu_if_small()
-    def rate_at(esn0_db: float) -> float:
+    def rate_at(esn0_db: float) -> tuple[float, float]:
         scale = np.sqrt(2 * 10 ** (esn0_db / 10) / mean_energy(constellation))
         branches = floating(scale * outputs.reshape(-1, len(points)).T)
         evidence = _evidence(floating(scale * clean + noise), branches)[_SETTLING:]
-        return rails * (given - np.mean(np.asarray(evidence), dtype=float)) / np.log(2)
+        by_lane = rails * (given - np.mean(np.asarray(evidence), 0, dtype=float)) / np.log(2)
+        return float(by_lane.mean()), float(by_lane.std(ddof=1) / CPU_LANES**0.5)
 
     return rate_at
 

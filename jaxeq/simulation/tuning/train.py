@@ -3,8 +3,9 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -60,7 +61,7 @@ class Tuning(NamedTuple):
 @usual_settings
 def tune_receiver(
     receiver: Receiver,
-    channel: ArrayLike | Channel | Fading,
+    channel: ArrayLike | Channel | Fading | Sequence[ArrayLike | Channel | Fading],
     ebn0_db: ArrayLike,
     optimizer: optax.GradientTransformation | None = None,
     *,
@@ -78,12 +79,14 @@ def tune_receiver(
 
     Args:
         receiver: the receiver to start from. It is not changed.
-        channel: taps, which are used unscaled; a fading model; or a `Channel`.
-        ebn0_db: the Eb/N0 to train at, in dB; or several, which the frames take in turn.
+        channel: taps, which are used unscaled; a fading model; or a `Channel`. A list of those
+            trains one receiver for all, on the mean of their losses.
+        ebn0_db: the Eb/N0 to train at, in dB; or several, which the frames take in turn. With a
+            list of channels, it may be a list that has a list for each.
         optimizer: an optax optimiser that needs only gradients, the loss, or a line search. By
             default it is Adam, with a clipped gradient and a learning rate that decays from 0.03.
         steps: the number of the optimiser's steps.
-        frames: the number of frames in each step.
+        frames: the number of frames in each step, on each channel.
         learn: some of "damping", "equalizer_scale", "decoder_scale", "rho" and "equalizer", which
             stands for the arrays of your own `Equalizer`. By default, all that the receiver has.
         complexity_weight: what the loss adds for each combination of symbols that PGA sums over, in
@@ -98,12 +101,8 @@ def tune_receiver(
     steps = checked_int("steps", steps, 1, 10**6)
     frames = checked_int("frames", frames, 1, limits.TRAINING_FRAMES)
     complexity_weight = checked_float("complexity_weight", complexity_weight, 0, 1e6)
-    levels = (
-        checked_range("ebn0_db", ebn0_db, -limits.EBN0_DB, limits.EBN0_DB).ravel().astype(float)
-    )
-    if not len(levels):
-        raise InputError("ebn0_db is empty: give the Eb/N0 to train at")
-    source = FrameSource(channel, seed, RandomStream.TRAINING, csi_error)
+    links = _channels_and_levels(channel, ebn0_db)
+    sources = [FrameSource(each, seed, RandomStream.TRAINING, csi_error) for each, _ in links]
     start = parameters_of(receiver, learn)
     if complexity_weight and "rho" not in start:
         raise InputError("complexity_weight acts on rho alone: learn rho, or leave the weight out")
@@ -112,10 +111,11 @@ def tune_receiver(
         if "rho" in start
         else receiver.equalizer
     )
-    loop = source.loop_of(_with(receiver, relaxed))
-    bounds = BOUNDS | {"rho": (_lowest_rho(source, loop.equalizer.lag_rule()), BOUNDS["rho"][1])}
-    with cpu_if_small(work_of(loop, steps * frames, gradient=True)):
-        frame_bytes = loop.frame_bytes(traces=3, gradient=True)
+    loops = [source.loop_of(_with(receiver, relaxed)) for source in sources]
+    rules = [loop.equalizer.lag_rule() for loop in loops]
+    bounds = BOUNDS | {"rho": (max(map(_lowest_rho, sources, rules)), BOUNDS["rho"][1])}
+    with cpu_if_small(sum(work_of(loop, steps * frames, gradient=True) for loop in loops)):
+        frame_bytes = max(loop.frame_bytes(traces=3, gradient=True) for loop in loops)
         shard_size, pool = frames_in_a_shard(frames, frame_bytes), DevicePool()
         check_batch(frame_bytes, shard_size)
 
@@ -132,18 +132,20 @@ def tune_receiver(
         """Loss, BER and gradient on a step's frames."""
         temperature = np.array(temperatures[step])
 
-        def shard(numbers: np.ndarray) -> PyTree[np.ndarray]:
-            fixed = source, levels[numbers % len(levels)], numbers, np.array(complexity_weight)
+        def shard(which: int, numbers: np.ndarray) -> PyTree[np.ndarray]:
+            levels, weight = links[which][1], np.array(complexity_weight)
+            fixed = loops[which], sources[which], levels[numbers % len(levels)], numbers, weight
             with reproducible():
-                return jax.device_get(_gradient(jax.device_get(free), temperature, loop, *fixed))
+                return jax.device_get(_gradient(jax.device_get(free), temperature, *fixed))
 
         def in_shards(size: int) -> tuple[tuple[Array, Array], Free]:
-            shards = [step * frames + each for each in share_out(frames, size)]
-            results = pool.run([functools.partial(shard, numbers) for numbers in shards])
-            sizes = [len(numbers) for numbers in shards]
+            parts = [step * frames + each for each in share_out(frames, size)]
+            shards = list(itertools.product(range(len(links)), parts))
+            results = pool.run([functools.partial(shard, *each) for each in shards])
+            sizes = [len(numbers) for _, numbers in shards]
             return jax.tree.map(lambda *x: floating(np.average(x, 0, sizes)), *results)
 
-        return within_memory(in_shards, shard_size, program_key((loop, source, free)))
+        return within_memory(in_shards, shard_size, program_key((loops, sources, free)))
 
     def loss_at(step: int) -> Callable[[Free], Array]:
         """The step's loss as a JAX function, for the optimisers that search along a line."""
@@ -178,12 +180,31 @@ def tune_receiver(
         name: float(x) if name == "rho" else np.asarray(x, float) if name in BOUNDS else x
         for name, x in free.items()
     }
-    equalizer, schedule = with_parameters(receiver.equalizer, loop.schedule, learned)
+    equalizer, schedule = with_parameters(receiver.equalizer, loops[0].schedule, learned)
     tuned = eqx.tree_at(
         lambda r: [getattr(r, name) for name in schedule._fields], receiver, list(schedule)
     )
     stacked = {name: np.array([entry[name] for entry in history]) for name in history[0]}
     return Tuning(_with(tuned, with_rule_changed(equalizer, temperature=None)), stacked)
+
+
+def _channels_and_levels(channel: Any, ebn0_db: Any) -> list[tuple[Any, np.ndarray]]:
+    """Each channel to train on, with its levels. A list of numbers is one channel's taps."""
+
+    def are_lists(given: Any) -> bool:
+        is_list = isinstance(given, (list, tuple)) and len(given) > 0
+        return is_list and all(isinstance(x, (Channel, Fading)) or np.ndim(x) for x in given)
+
+    channels = list(channel) if are_lists(channel) else [channel]
+    each = ebn0_db if are_lists(channel) and are_lists(ebn0_db) else [ebn0_db] * len(channels)
+    if len(each) != len(channels):
+        raise InputError(
+            f"ebn0_db has {len(each)} lists: give one, or one for each of {len(channels)} channels"
+        )
+    levels = [checked_range("ebn0_db", x, -limits.EBN0_DB, limits.EBN0_DB).ravel() for x in each]
+    if not all(map(len, levels)):
+        raise InputError("ebn0_db is empty: give the Eb/N0 to train at")
+    return [(one, np.asarray(x, float)) for one, x in zip(channels, levels)]
 
 
 def share_out(frames: int, size: int) -> list[np.ndarray]:
