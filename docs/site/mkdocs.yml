@@ -18,6 +18,7 @@ nav:
   - Simulation:
       - sweeps.md
       - deep-curves.md
+      - rates.md
       - figures.md
       - files.md
       - output-folders.md
@@ -31,6 +32,7 @@ nav:
       - estimation.md
       - Antennas and backplanes: channels.md
       - Several streams: streams.md
+      - links.md
       - long-channels.md
   - Receivers:
       - paper.md

@@ -66,8 +66,8 @@ def exit_chart(
 ) -> ExitChart:
     """Measure the EXIT (extrinsic information transfer) chart of a receiver.
 
-    The two curves are measured without damping or LLR scales, and the trajectory with them; only the
-    inner rounds of "ksep" keep their last damping. An LDPC or turbo decoder starts afresh in
+    The two curves are measured without damping or LLR scales, and the trajectory with them. Only
+    the inner rounds of "ksep" keep their last damping. An LDPC or turbo decoder starts afresh in
     each iteration.
 
     Args:
