@@ -109,7 +109,7 @@ def run(arguments: Arguments) -> None:
     options = {key: arguments[key] for key in (*_OPTIONS, *_CHOICES) if key in arguments}
     if "names" in arguments:
         if len(arguments["names"]) != len(options.get("curves", ())):
-            raise InputError("--names needs --curves, and one name for each of those")
+            raise InputError("--names needs --curves with as many items, each for a single curve")
         options["curves"] = dict(zip(options["curves"], arguments["names"]))
     rate = options.setdefault("y", "fer" if "fer" in arguments else "ber")
     if other := [name for name in RATES if name != rate and name in arguments]:
@@ -141,7 +141,8 @@ def run(arguments: Arguments) -> None:
         link = (
             f"{', '.join(e['channels'])}; {', '.join(map(str, e['modulation']))}; code {e['code']}"
         )
-        print(printable(f"{folder}: {len(results['ber'])} points; {link}, k = {e['info_bits']}"))
+        link += f", k = {e['info_bits']}" + ", and lists of settings" * ("varied" in e)
+        print(printable(f"{folder}: {len(results['ber'])} points; {link}"))
     with named_device(None, is_small=True):
         chart = make_chart(runs, **options)
     if not chart.curves:

@@ -69,7 +69,7 @@ def run(arguments: Arguments) -> None:
         asked = [[curve.labels["curve"], grid.levels(curve)] for curve in curves]
         out = arguments.get("out") or grid.default_folder("rates", asked, frames)
         with cpu_if_small(max(work_of(curve.job.loop, frames) for curve in curves)):
-            print_summary(grid, curves, out)
+            print_summary(grid, curves, out, has_code=has_code)
             rates = rates_into(out, grid, curves, has_code, frames)
     _print(rates)
     also = ", thresholds.csv" * bool(len(rates.thresholds["curve"]))

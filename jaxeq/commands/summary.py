@@ -24,7 +24,9 @@ _MOST_TAPS = 64  # that are printed
 _SLOW_TAPS = 16  # from which `time` takes several times as long as `frequency`
 
 
-def print_summary(grid: Grid, curves: list[Curve], out: Path, device: str = "") -> None:
+def print_summary(
+    grid: Grid, curves: list[Curve], out: Path, device: str = "", *, has_code: bool = True
+) -> None:
     e = grid.experiment
     modulations = (
         f"{label} ({len(as_constellation(m).points)} points)"
@@ -46,7 +48,7 @@ def print_summary(grid: Grid, curves: list[Curve], out: Path, device: str = "") 
         "device": [device or describe_devices()],
         "folder": [str(out)],
     }
-    _print(subjects)
+    _print(subjects if has_code else subjects | {"code": [], "advice": []})
 
 
 def print_waveform(spec: str, out: Path) -> None:
@@ -199,7 +201,7 @@ def _overhead(curve: Curve) -> str:
     link = curve.receiver.link
     known, what = link.symbols - link.data_symbols, "known symbols"
     if blocks := link.layout.blocks:
-        what = f"symbols of {blocks.number} prefixes" + ", known ones" * bool(
+        what = f"symbols of prefixes of {blocks.prefix}" + ", known ones" * bool(
             link.layout.known_periods
         )
         what += " and silence at the end" * bool(blocks.filler)

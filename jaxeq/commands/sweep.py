@@ -200,6 +200,6 @@ def _row(point: dict[str, np.generic], axis: str) -> tuple[str, ...]:
         f"{point['frame_errors']:.0f}",
         *shell.ber_cells(point),
         f"{point['fer']:.2e}" if point["fer"] else "0",
-        f"{point['mean_iterations']:.1f}",
-        f"{point['csi_mse']:.1e}",
+        f"{point['mean_iterations']:.1f}".replace("nan", ""),
+        f"{point['csi_mse']:.1e}".replace("nan", ""),
     )

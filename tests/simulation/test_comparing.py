@@ -35,8 +35,8 @@ def columns(results, name=None):
     return [results[key][at].tolist() for key in COUNTED]
 
 
-def names(receivers=("bp-ep",), **settings):
-    curves = grid_of(small(**settings), is_sweep=True).curves(receivers)
+def names(kinds=("bp-ep",), **settings):
+    curves = grid_of(small(**settings), is_sweep=True).curves(kinds)
     return [curve.labels["curve"] for curve in curves]
 
 
@@ -118,6 +118,7 @@ def test_each_curve_counts_what_its_own_sweep_does_and_resumes(tmp_path):
     assert columns(again) == columns(together) == columns(jaxeq.load_results(tmp_path))
     lines = [line.name for line in make_chart(again, theory="union").theory]
     assert len(lines) > 1 and all("puncture=" in name for name in lines)
+    assert len(make_chart(again, theory="union", curves="puncture=none,info_bits=32").theory) == 1
 
 
 @pytest.mark.long
@@ -134,6 +135,7 @@ def test_flags_take_lists_and_a_file_may_follow_them(tmp_path):
     ("settings", "message"),
     [
         ({"iterations": [2, 4], "rare": True}, "give one iterations"),
+        ({"iterations": [2, 4], "receivers": Receiver(Link(CODE))}, "keeps its own iterations"),
         ({"seed": range(300)}, "over the limit of 256"),
         ({"csi_error": [0, -1]}, "csi_error"),
     ],
@@ -141,6 +143,20 @@ def test_flags_take_lists_and_a_file_may_follow_them(tmp_path):
 def test_what_cannot_be_listed_is_refused(settings, message):
     with pytest.raises(InputError, match=message):
         names(**settings)
+
+
+def test_none_takes_away_what_a_receivers_link_has():
+    receiver = Receiver(Link(CODE, precoder=(1, 1)), "map")
+    for given, expected in ((["none", "1,1"], [False, True]), ("none", [False]), (None, [True])):
+        curves = grid_of(small(receivers=receiver, precoder=given)).curves([receiver])
+        assert [bool(curve.receiver.link.precoding) for curve in curves] == expected
+
+
+def test_the_order_of_a_list_makes_no_other_experiment():
+    codes, errors = ["5,7", "lte:40"], [0, 0.1]
+    one, other = (grid_of(small(code=codes[::i], csi_error=errors[::i])) for i in (1, -1))
+    assert one.identity() == other.identity()
+    assert [part.code.k for part in one.parts] == [64, 64, 40, 40]
 
 
 def test_a_receivers_curve_says_what_sets_it_apart():

@@ -145,3 +145,8 @@ def test_the_command_writes_its_tables_and_figure(tmp_path):
 def test_auto_is_refused():
     with pytest.raises(InputError, match="needs levels"):
         information_rates(small(ebn0="auto"))
+
+
+def test_ebn0_is_refused_without_a_code():
+    with pytest.raises(InputError, match="give esn0, or a code"):
+        information_rates(Experiment(ebn0=3))

@@ -68,6 +68,11 @@ def make_code(
     return code if puncture is None else Punctured(code, puncture)
 
 
+def takes_a_length(spec: CodeSpec) -> bool:
+    """Whether `info_bits` decides this code's length."""
+    return _spelled(spec).family in ("convolutional", "none")
+
+
 def _spelled(spec: CodeSpec) -> ParsedSpec:
     if isinstance(spec, Code):
         return ParsedSpec("own", (spec,))

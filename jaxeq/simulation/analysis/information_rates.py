@@ -76,7 +76,10 @@ def rated_curves(experiment: Experiment) -> tuple[Grid, list[Curve], bool]:
     given = grid.experiment.receivers
     curves = [c for c in grid.curves(given) if given or c.receiver.name in USUAL["receivers"]]
     brings_a_link = isinstance(given, dict) or not all(map(is_built_in, given or ()))
-    return grid, curves, bool(experiment.code or experiment.params or brings_a_link)
+    has_code = bool(experiment.code or experiment.params or brings_a_link)
+    if experiment.ebn0 and not has_code:
+        raise InputError("Eb/N0 means nothing without a code's rate: give esn0, or a code")
+    return grid, curves, has_code
 
 
 def rates_on(grid: Grid, curves: list[Curve], has_code: bool, frames: int, progress: bool) -> Rates:

@@ -30,6 +30,7 @@ from jaxeq.simulation.experiment.links import (
     interleavers_of,
     modulation_label,
 )
+from jaxeq.simulation.experiment.lists import ABSENT, MAY_BE_ABSENT
 from jaxeq.simulation.experiment.object_settings import link_settings
 from jaxeq.simulation.experiment.params import read_params
 from jaxeq.simulation.experiment.settings import SETTINGS, Experiment, receivers_in, with_defaults
@@ -63,7 +64,8 @@ class Grid:
         e = with_defaults(e, defaults_of_captures(e))
         self._given = e
         e = with_defaults(e, {key: setting.usual for key, setting in SETTINGS.items()})
-        self.experiment = e = dataclasses.replace(e, code=with_file_read(e.code))
+        absent: dict[str, Any] = {key: None for key in MAY_BE_ABSENT if getattr(e, key) == ABSENT}
+        self.experiment = e = dataclasses.replace(e, code=with_file_read(e.code), **absent)
 
         axes = e.receivers or PAPER_RECEIVERS, e.ebn0 or e.esn0
         size = combinations * math.prod(

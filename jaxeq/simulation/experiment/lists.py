@@ -57,24 +57,23 @@ LISTABLE: dict[str, Callable[[list[object]], bool]] = {
     **dict.fromkeys(("seed", "normalize", "early_stop", "exact_sums", "decoder_iterations"), _any),
     **dict.fromkeys(("iterations", "inner_iterations", "ep_rule", "clip", "csi_taps"), _any),
 }
-_MAY_BE_ABSENT = ("pilots", "cyclic_prefix", "precoder", "noise_correlation", "puncture")
+# These take ABSENT, which unlike None leaves no room for a saved receiver's own value.
+MAY_BE_ABSENT = ("pilots", "cyclic_prefix", "precoder", "noise_correlation", "puncture")
+ABSENT = "none"
 
 
 def checked_or_several(key: str, value: object, check: Check) -> Any:
     """A setting's checked value; or `Several`, if it has a list of different ones."""
-    is_list = isinstance(value, Several) or (
-        key in LISTABLE
-        and (_is_sequence(value) or isinstance(value, range))
-        and LISTABLE[key](listed(key, value))
-    )
-    if not is_list:
-        return check(key, value)
-    found: dict[object, object] = {}
-    for item in listed(key, value):
-        is_absent = item is None or (
-            key in _MAY_BE_ABSENT and isinstance(item, str) and item == "none"
-        )
-        checked = None if is_absent else check(key, item)
-        is_plain = isinstance(checked, (str, numbers.Number, tuple)) and key != "code"
-        found[checked if is_plain or isinstance(checked, str) else id(checked)] = checked
-    return Several(found.values()) if len(found) > 1 else next(iter(found.values()))
+
+    def checked(item: object) -> Any:
+        if key in MAY_BE_ABSENT and (item is None or (isinstance(item, str) and item == ABSENT)):
+            return ABSENT
+        return None if item is None else check(key, item)
+
+    is_list = key in LISTABLE and (_is_sequence(value) or isinstance(value, range))
+    if not (isinstance(value, Several) or (is_list and LISTABLE[key](listed(key, value)))):
+        return checked(value)
+    found = [*map(checked, listed(key, value))]
+    is_plain = str, numbers.Number, tuple
+    distinct = {x if isinstance(x, is_plain) else id(x): x for x in found}
+    return Several(distinct.values()) if len(distinct) > 1 else found[0]

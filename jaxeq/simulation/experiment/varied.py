@@ -8,12 +8,13 @@ from typing import Any
 
 from jaxeq import limits
 from jaxeq.checks import InputError
-from jaxeq.files.links.codes import code_label, with_file_read
+from jaxeq.files.links.codes import code_label, takes_a_length, with_file_read
 from jaxeq.files.notation import numbers_as_text
+from jaxeq.receiver.receiver import Receiver
 from jaxeq.simulation.experiment.curves import Curve, Receivers
 from jaxeq.simulation.experiment.grid import Grid
 from jaxeq.simulation.experiment.lists import Several
-from jaxeq.simulation.experiment.settings import SETTINGS, Experiment
+from jaxeq.simulation.experiment.settings import SETTINGS, Experiment, receivers_in
 from jaxeq.simulation.results.labels import CURVE, Labels, curve_key, with_words
 
 # Settings that act on some receivers only, by the label that shows whether they did.
@@ -34,6 +35,11 @@ class VariedGrid(Grid):
     """
 
     def __init__(self, experiment: Experiment, lists: dict[str, Several], is_sweep: bool) -> None:
+        if "iterations" in lists and any(isinstance(r, Receiver) for r in receivers_in(experiment)):
+            raise InputError(
+                "a Receiver keeps its own iterations, so a list of them cannot act on it: make one "
+                "for each number, or choose the iterations when you plot"
+            )
         self._iterations = sorted(lists.pop("iterations", ())) if is_sweep else []
         if self._iterations:
             if experiment.rare:
@@ -50,6 +56,8 @@ class VariedGrid(Grid):
         self._parts: list[tuple[dict[str, str], Grid]] = []
         for choice in itertools.product(*(each.items() for each in named)):
             words, values = (dict(zip(lists, (pair[i] for pair in choice))) for i in (0, 1))
+            if "code" in values and not takes_a_length(values["code"]):
+                values.setdefault("info_bits", None)  # which is meant for the other codes
             self._parts.append((words, Grid(_with(experiment, values), count)))
         vars(self).update(vars(self._parts[0][1]))
         self.channels = list({c.label: c for part in self.parts for c in part.channels}.values())
@@ -66,8 +74,8 @@ class VariedGrid(Grid):
         return self.parts[agreeing.index(max(agreeing))]
 
     def identity(self) -> dict[str, Any]:
-        """That of the first combination; and what each has otherwise, by its curves' `settings`."""
-        first, varied = self.parts[0].identity(), {}
+        """That of one combination, whatever the lists' order; and what each has otherwise."""
+        first, varied = min(self._parts, key=lambda part: [*part[0].values()])[1].identity(), {}
         for words, part in self._parts:
             own = part.identity()
             changed = {key: own.get(key) for key in first | own if own.get(key) != first.get(key)}

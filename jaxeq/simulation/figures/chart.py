@@ -119,7 +119,15 @@ def make_chart(
         from jaxeq.simulation.figures.theory import theory_lines  # which needs JAX
 
         levels = xs if xlim is None else np.array(x_range)
-        lines, wide = theory_lines(runs, kinds, x, y, levels, is_explicit=theory is not True)
+        lines, wide = theory_lines(
+            {str(k): run for k, run in runs.items()},
+            tables,
+            kinds,
+            x,
+            y,
+            levels,
+            is_explicit=theory is not True,
+        )
         x_range = wide if xlim is None else x_range
     y_range = 10 ** np.floor(np.log10(ys.min(initial=0.2) * 0.9)), 1.0 if y == "ber" else 1.3
     y_range = y_range if ylim is None else _limits("ylim", ylim, 1e-300)

@@ -1,5 +1,7 @@
 """The figure of the error rate after each iteration."""
 
+import textwrap
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.artist import Artist
@@ -36,7 +38,7 @@ def plot_iterations(results: Results) -> Figure:
         axes.set(yscale="log", ylabel="bit error rate")
         label_decades(axes)
         axes.minorticks_off()  # they would take most of the time to draw
-        axes.set_title(short(name), parse_math=False, fontsize="medium")
+        axes.set_title(textwrap.fill(short(name), 36), parse_math=False, fontsize="medium")
         axes.grid(linewidth=0.4, alpha=0.6)
     if not shown:
         figure.add_subplot(title="No frames were counted").set_axis_off()

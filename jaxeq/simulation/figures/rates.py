@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from jaxeq.checks import InputError, one_of
 from jaxeq.files.output.drawing import MOST_ENTRIES
 from jaxeq.simulation.figures.chart import named_curves
-from jaxeq.simulation.figures.error_rates import add_legend, line_options, styled_axes
+from jaxeq.simulation.figures.error_rates import add_legend, line_options, pale, styled_axes
 from jaxeq.simulation.figures.styles import AXES, STYLES, LineStyle, curve_styles
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ _GREYS = "#000000", "#777777", "#8C564B"
 
 
 def plot_rates(rates: "Rates", *, style: str = "screen", title: str | None = None) -> Figure:
-    """Draw information rates against Es/N0.
+    """Draw information rates against Es/N0, with their 95% confidence intervals.
 
     Args:
         rates: what `information_rates` returns.
@@ -53,6 +53,8 @@ def plot_rates(rates: "Rates", *, style: str = "screen", title: str | None = Non
             entries.append(
                 (axes.plot(table["esn0_db"], table["rate"], **line_options(line))[0], name)
             )
+            ends = table["rate_low"], table["rate_high"]
+            axes.vlines(table["esn0_db"], *ends, [pale(line.colour)], linewidth=0.8)
         highest = rates["rate"][rates["curve"] != "gaussian"].max()
         axes.set(xlabel=AXES["esn0"], ylabel="Rate (bits a symbol)", ylim=(0, 1.1 * highest or 1))
         axes.margins(x=0.02)

@@ -30,20 +30,22 @@ def chosen(keys: Sequence[Key], names: Sequence[str], choice: Choice) -> dict[Ke
         matches = [key for key, name in zip(keys, names) if _parts(name) == wanted]
         matches = matches or [key for key in keys if wanted <= _parts(", ".join(key))]
         new_name = printable(str(choice[str(word)])) if isinstance(choice, Mapping) else None
-        if not matches or (new_name is not None and matches[1:]):
-            problem = (
-                f"stands for {len(matches)} curves, which need a name each"
-                if matches
-                else "is no curve"
+        if not matches:
+            raise InputError(f"{word!r:.60} is no curve: choose from {'; '.join(names)[:600]}")
+        if new_name is not None and matches[1:]:
+            alike = "; ".join(name for key, name in zip(keys, names) if key in matches)
+            raise InputError(
+                f"{word!r:.60} stands for {len(matches)} curves. To rename them, list each by "
+                f"itself: {alike[:600]}"
             )
-            raise InputError(f"{word!r:.60} {problem}: choose from {'; '.join(names)[:600]}")
         for key in matches:
             found.setdefault(key, new_name)
     return found
 
 
 def _parts(name: str) -> set[str]:
-    return set(printable(name).lower().replace("ρ=", "rho=").split(", "))
+    """A name's parts. A comma between numbers, as in code=5,7, separates none."""
+    return set(re.split(r", |,(?=[a-z])", printable(name).lower().replace("ρ=", "rho=")))
 
 
 def after_iterations(results: Results, iterations: object) -> Columns:

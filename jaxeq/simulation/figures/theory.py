@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxeq.checks import warn
-from jaxeq.simulation.figures.elements import DrawnLine, span
+from jaxeq.simulation.figures.elements import Columns, DrawnLine, span
 from jaxeq.simulation.figures.styles import theory_style
 from jaxeq.simulation.results.labels import record_of
 from jaxeq.simulation.results.tables import Results
@@ -18,19 +18,19 @@ _SAMPLES = 100
 
 def theory_lines(
     runs: Mapping[str, Results],
+    tables: Mapping[tuple[str, ...], Columns],
     kinds: Sequence[str],
     x: str,
     y: str,
     levels: np.ndarray,
     is_explicit: bool,
 ) -> tuple[list[DrawnLine], tuple[float, float]]:
-    """A chart's lines of theory, and the range of x that takes in `levels` and the limits."""
+    """The lines of theory for these curves, and the range of x that takes in `levels` and the limits."""
     links = {}
-    for name, run in runs.items():
-        places = zip(*(run[key].tolist() for key in ("channel", "modulation", "settings")))
-        for (channel, modulation, settings), offset in zip(places, run["esn0_db"] - run["ebn0_db"]):
-            link = SweptLink(record_of(run.experiment, settings), channel, modulation, offset)
-            links[str(name), channel, modulation, settings] = link
+    for (name, channel, modulation, _), table in tables.items():
+        settings, offset = table["settings"][0].item(), table["esn0_db"][0] - table["ebn0_db"][0]
+        link = SweptLink(record_of(runs[name].experiment, settings), channel, modulation, offset)
+        links[name, channel, modulation, settings] = link
     found: list[tuple[str, tuple[str, ...], lines.Line]] = []
     for kind, (key, link) in itertools.product(kinds, links.items()):
         try:
@@ -70,11 +70,12 @@ def _coincide(line: DrawnLine, x: np.ndarray, y: np.ndarray) -> bool:
 def _name(names: list[str], keys: list[tuple[str, ...]], every: list[tuple[str, ...]]) -> str:
     """A line's name, with the parts of its links' labels that no other line shares."""
     first, *others = dict.fromkeys(names)
-    own = [
-        keys[0][i]
-        for i in range(4)
-        if keys[0][i] and len({k[i] for k in keys}) == 1 < len({k[i] for k in every})
-    ]
+
+    def shared(links: list[tuple[str, ...]]) -> list[str]:
+        parts = [[*link[:3], *link[3].split(", ")] for link in links]
+        return [part for part in parts[0] if all(part in other for other in parts)]
+
+    own = [part for part in shared(keys) if part and part not in shared(every)]
     return ", ".join(
         [" = ".join([first, *(n.lower().removesuffix(", uncoded") for n in others)]), *own]
     )

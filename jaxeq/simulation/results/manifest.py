@@ -34,6 +34,11 @@ def manifest_for(folder: Path, identity: dict[str, Any]) -> dict[str, Any]:
         if key == "channels" and manifest["version"] < 4 and isinstance(stored, dict):
             # Those versions did not mark the text of a user's model.
             value = {label: spec.removeprefix("own:") for label, spec in identity[key].items()}
+        if stored != value and key in ("varied", "earlier_iterations"):
+            raise InputError(
+                f"{folder} holds a different experiment, with other lists of settings: choose "
+                "another folder, and draw both together with jaxeq plot"
+            )
         if stored != value:
             raise InputError(
                 f"{folder} holds a different experiment ({key} is {stored!r:.80}, not "
