@@ -25,7 +25,7 @@ def theory_lines(
     levels: np.ndarray,
     is_explicit: bool,
 ) -> tuple[list[DrawnLine], tuple[float, float]]:
-    """The lines of theory for these curves, and the range of x that takes in `levels` and the limits."""
+    """These curves' lines of theory, and the range of x that takes in `levels` and the limits."""
     links = {}
     for (name, channel, modulation, _), table in tables.items():
         settings, offset = table["settings"][0].item(), table["esn0_db"][0] - table["ebn0_db"][0]
