@@ -67,7 +67,8 @@ def words_in_tests(tree):
         )
         if is_call or isinstance(node, (ast.Compare, ast.MatchClass, ast.MatchValue)):
             for part in ast.walk(node.args[1] if is_call else node):
-                yield getattr(part, "id", None) or getattr(part, "value", None)
+                is_builtin = getattr(part, "id", None) == "map"  # and not the receiver
+                yield is_builtin or getattr(part, "id", None) or getattr(part, "value", None)
 
 
 def test_the_loop_and_the_sweep_never_ask_a_part_for_its_class_or_name():

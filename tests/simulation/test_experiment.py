@@ -155,11 +155,9 @@ def test_a_recursive_code_as_papers_write_it(tmp_path, text):
 @pytest.mark.parametrize(
     "flags",
     [
-        "--iterations 1 2 10",
-        "--csi-error 0 0.01",
-        "--code 5,7 23,35",
-        "--code 5,7 none",
-        "--seed 1,2",
+        "--frames 10 20",
+        "--frames 10,20",
+        "--workers 1 2",
     ],
 )
 def test_a_flag_that_takes_one_value_says_so(tmp_path, flags):

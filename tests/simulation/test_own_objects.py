@@ -259,7 +259,6 @@ def curves(**settings):
         ({"channels": UnitNorm}, "give an instance"),
         ({"code": "rsc:7,5", "interleaver": "none", "rare": True}, "keeps neighbours together"),
         ({"receivers": {"": "bp-ep"}}, "printable text"),
-        ({"code": ["5,7", "23,35"]}, "takes one value"),
         ({"code": "5/7,1"}, "as in 1,5/7"),
         ({"channels": "rayleigh:4096", "noise_correlation": [1, 0.3]}, "limit of 4096"),
     ],

@@ -79,7 +79,7 @@ def test_branches_have_the_information_rate_of_one_with_their_autocorrelation():
     common_null = np.array([np.convolve([1, 1], oracles.noise(random, 3, True)) for _ in range(3)])
     for branches in (common_null, np.array([[0.6, 0, 0], [0, 0.8, 0]])):
         branches = branches / np.linalg.norm(branches)
-        one = np.pad(information._one_branch(branches), (0, 4))[: branches.shape[1]]
+        one = np.pad(information.one_branch(branches), (0, 4))[: branches.shape[1]]
         together = sum(np.correlate(branch, branch, "full") for branch in branches)
         np.testing.assert_allclose(np.correlate(one, one, "full"), together, atol=1e-6)
 

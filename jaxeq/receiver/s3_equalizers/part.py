@@ -38,6 +38,8 @@ class EqualizerPart(Equalizer):
     """Whether coloured noise must be whitened by one filter, so that the taps stay constant."""
     needs_flat_channel: ClassVar[bool] = False
     """Whether it stands for a link without ISI, so that a sweep must give it a single tap."""
+    is_optimal: ClassVar[bool] = False
+    """Whether its message is the exact one for the model."""
     is_switchable: ClassVar[bool] = False
     """Whether it may share a program with others: it needs nothing of S1 but its discrete set."""
 

@@ -49,6 +49,7 @@ class MAPEqualizer(EqualizerPart):
     precoder: Precoder | None = eqx.field(static=True, default=None)
     settings: ClassVar = ()
     reads_smoother: ClassVar = False
+    is_optimal: ClassVar = True
     is_switchable: ClassVar = True
 
     def message(

@@ -122,7 +122,7 @@ def _of_the_channel(
     channel = ChannelRates(model, curves[0].receiver.link.constellation, part.experiment.seed)
     # `awgn` is on another channel.
     names = [c.labels["curve"] for c in curves if not c.job.loop.equalizer.needs_flat_channel]
-    exact = [c.labels["curve"] for c in curves if c.receiver.name == "map" and _knows_all(c)]
+    exact = [c.labels["curve"] for c in curves if c.job.loop.equalizer.is_optimal and _knows_all(c)]
     rates = {}
     for level in sorted({level for _, level in found}):
         rates["gaussian", level] = gaussian = Estimate(*channel.gaussian(level))

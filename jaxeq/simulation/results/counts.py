@@ -208,6 +208,8 @@ class SweepCounts:
             return key
         key = curve_key(labels)
         keys = {_name(series.labels): other for other, series in self.series.items()}
+        as_first = labels | {"curve": labels.get("first_name", labels["curve"])}
+        labels = as_first if _name(as_first) in keys else labels
         if namesake := keys.get(_name(labels)):
             cause, words = _difference(self.series[namesake].labels, labels)
             name = words and f"{labels['curve']}, {words}"
@@ -220,7 +222,7 @@ class SweepCounts:
                     *(labels["curve"], cause, name),
                 )
             labels = labels | {"curve": name}
-        self.series[key] = self._series(key, labels)
+        self.series[key] = self._series(key, ADDED | labels)
         return key
 
     def _key_of(self, labels: Labels) -> str | None:
