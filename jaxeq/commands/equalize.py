@@ -1,8 +1,9 @@
 """Equalize a lab capture, and compare the receivers ffe, dfe, shortened and map on it.
 
-The command finds the delay, polarity, gain, offset, clock, carrier and constellation by itself,
-fits a channel on the first symbols, and counts errors on the rest. The exit status is 2 if the sent
-symbols do not match the capture, and 1 if they stop matching part way.
+The command finds the delay, polarity, gain, offset, clock, carrier offset and constellation by
+itself, fits a channel on the first symbols, and counts errors on the rest. Without --sent it starts
+blind, writes the bits, and predicts their error rate. The exit status is 1 if the lock was lost
+part way, and 2 if there was none.
 """
 
 import argparse
@@ -20,25 +21,40 @@ EXAMPLES = """
   jaxeq equalize capture.mat:rx --sent capture.mat:tx --out link
   jaxeq equalize scope.csv:CH2 --sent prbs15 --baud 10.3125e9
   jaxeq equalize iq.cf32 --sent symbols.npy --sps 2.5
+  jaxeq equalize coherent.npz:X,Y --sent x.npy --sent y.npy --sps 2
+  jaxeq equalize C1.trc --modulation 4pam --baud 26.5625e9
   jaxeq sweep --channels link/channel.json
 """
-_OPTIONS = ("sps", "baud", "train", "modulation", "pga_size", "with_map", "format", "overwrite")
+_OPTIONS = (
+    "sps",
+    "baud",
+    "carrier",
+    "train",
+    "modulation",
+    "pga_size",
+    "with_map",
+    "format",
+    "overwrite",
+)
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "capture",
         metavar="CAPTURE",
-        help="an oscilloscope's CSV, .mat, .npy, .npz, WAV, SigMF or raw samples. FILE:NAME picks "
-        "an array or a column, and FILE:NAME,NAME two columns for I and Q",
+        nargs="+",
+        help="an oscilloscope's CSV, Keysight .bin or LeCroy .trc; .mat, .npy, .npz, WAV, SigMF or "
+        "raw samples. FILE:NAME picks an array or a column. FILE:NAME,NAME, or two files, give I "
+        "and Q; or two signals, with a --sent for each",
     )
     add = parser.add_argument_group("signal").add_argument
     add(
         "--sent",
-        required=True,
+        action="append",
         metavar="WHAT",
-        help="a file of symbols, levels or bits; or prbs7, prbs9, prbs15, prbs23 or prbs31. A "
-        "pattern shorter than the capture repeats",
+        help="a file with the symbols, levels, bits, frame or waveform that was sent; or prbs7, "
+        "prbs9, prbs11, prbs13, prbs15, prbs23, prbs31, prbs13q or prbs31q. A pattern shorter than "
+        "the capture repeats. Give it again for a second polarization or lane, or for an aggressor",
     )
     add(
         "--sps",
@@ -52,7 +68,18 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="RATE",
         help="the symbol rate, in place of --sps, if the file has a time column or a sample rate",
     )
-    add("--modulation", metavar="NAME", help="such as 4pam or 16qam (default: detected)")
+    add(
+        "--carrier",
+        type=checked(real(-1e18, 1e18)),
+        metavar="FREQUENCY",
+        help="the carrier of real samples: in hertz, if the file has a sample rate or you give "
+        "--baud; otherwise in multiples of the symbol rate",
+    )
+    add(
+        "--modulation",
+        metavar="NAME",
+        help="such as 4pam or 16qam (default: detected from --sent). A blind start needs it",
+    )
     add_raw_format(add, "the file's suffix")
     add = parser.add_argument_group("receivers").add_argument
     add(
@@ -75,7 +102,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--out",
         type=Path,
         metavar="DIR",
-        help="the folder for results.csv, report.png, channel.json and llr.npy "
+        help="the folder for results.csv, report.png, channel.json, llr.npy and bits.npy "
         "(default results/NAME)",
     )
     add("--overwrite", action="store_true", help="replace an earlier report in that folder")
@@ -88,19 +115,42 @@ def run(arguments: Arguments) -> None:
 
     configure()
     capture = arguments["capture"]
-    out = arguments.get("out") or Path("results", re.sub(r"\W+", "-", Path(capture).name))
+    out = arguments.get("out") or Path("results", re.sub(r"\W+", "-", Path(capture[0]).name))
     options = {key: arguments[key] for key in _OPTIONS if key in arguments}
     with named_device(arguments.get("device"), is_small=True):
-        found = equalize_capture(capture, arguments["sent"], out, progress=True, **options)
+        found = equalize_capture(capture, arguments.get("sent"), out, progress=True, **options)
     columns = found.results
-    rows = [_row(dict(zip(columns, values))) for values in zip(*columns.values())]
+    rows = [dict(zip(columns, values)) for values in zip(*columns.values())]
     print()
-    header = "receiver", "bits", "errors", "BER", "95% interval", "bits a symbol", ""
-    shell.print_table(header, rows)
-    print(f"\nwrote {out / 'results.csv'}, report.png, channel.json and llr.npy")
+    if "predicted_ber" in columns:
+        _print_prediction(rows[0])
+    else:
+        _print_counts(rows)
+    print(f"\nwrote {out / 'results.csv'}, report.png, channel.json, llr.npy and bits.npy")
     print(f"with a code: jaxeq sweep --channels {shlex.quote(str(out / 'channel.json'))}")
     if not found.complete:
-        raise shell.Failure("the sent symbols fit only the first part of the capture")
+        raise shell.Failure("the lock was lost in a part of the capture")
+
+
+def _print_prediction(row: dict[str, Any]) -> None:
+    print(f"shortened ({row['size']}) decided {row['bits']} bits.")
+    print(
+        f"Its LLRs predict a BER of {row['predicted_ber']:.1e}. That is a prediction, not a count."
+    )
+    print(
+        "Without the sent symbols, the bits are known only up to a delay, and a sign or rotation."
+    )
+
+
+def _print_counts(rows: list[dict[str, Any]]) -> None:
+    signals = [key for key in ("ber_1", "ber_2") if key in rows[0]]
+    header = "receiver", "bits", "errors", "BER", "95% interval", "bits a symbol"
+    names = (f"BER of signal {key[-1]}" for key in signals)
+    table = [(*_row(row), *(f"{row[key]:.2e}" for key in signals), row["size"]) for row in rows]
+    shell.print_table((*header, *names, ""), table)
+    if lost := rows[0]["lost_bits"]:
+        errors = ", ".join(f"{row['receiver']} {row['lost_bit_errors']}" for row in rows)
+        print(f"\nCounted apart, in {lost} bits without a lock: errors of {errors}")
 
 
 def _row(row: dict[str, Any]) -> tuple[object, ...]:
@@ -108,5 +158,4 @@ def _row(row: dict[str, Any]) -> tuple[object, ...]:
         *(row[key] for key in ("receiver", "bits", "bit_errors")),
         *shell.ber_cells(row),
         f"{row['information_rate']:.4f}",
-        row["size"],
     )

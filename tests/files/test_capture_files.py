@@ -1,6 +1,7 @@
 """Captures and patterns as scopes and scripts save them read like the plain array."""
 
 import contextlib
+import struct
 
 import numpy as np
 import pytest
@@ -248,3 +249,81 @@ def test_published_points_are_too(separator, tmp_path):
     (path := tmp_path / "a.csv").write_text(lines)
     (curve,) = read_published(path, "ebn0", "ber")
     assert (curve.x.tolist(), curve.y.tolist()) == ([3.5, 4], [0.01, 0.002])
+
+
+def keysight(channels, kind=1):
+    """A .bin as Keysight's programming guide lays it out, from (label, volts) for each channel."""
+    body = b""
+    for label, volts in channels:
+        head = struct.pack("<5if3d2i", 140, 1, 1, len(volts), 1, 0, 0, 2.5e-11, 0, 2, 1)
+        body += (head.ljust(112, b"\0") + label.encode()).ljust(140, b"\0")
+        body += struct.pack("<ihhi", 12, kind, 4, 4 * len(volts)) + volts.astype("<f4").tobytes()
+    return b"AG10" + struct.pack("<2i", len(body) + 12, len(channels)) + body
+
+
+def lecroy(volts, order="<", segments=1):
+    """A .trc by the template LECROY_2_3, in steps of 0.1 mV from an offset of 0.25 V."""
+    head = bytearray(b"WAVEDESC".ljust(16, b"\0") + b"LECROY_2_3".ljust(330, b"\0"))
+    struct.pack_into(f"{order}2hi", head, 32, 1, order == "<", 346)
+    struct.pack_into(f"{order}i", head, 60, 2 * len(volts))
+    struct.pack_into(f"{order}8i", head, 116, len(volts), 0, 0, len(volts) - 1, 0, 1, 0, segments)
+    struct.pack_into(f"{order}2f", head, 156, 1e-4, 0.25)
+    struct.pack_into(f"{order}f", head, 176, 2.5e-11)
+    data = head + np.rint((volts + 0.25) * 1e4).astype(f"{order}i2").tobytes()
+    return b"#9%09d" % len(data) + data
+
+
+def test_the_binary_files_of_oscilloscopes(tmp_path):
+    (tmp_path / "a.bin").write_bytes(keysight([("2", OTHER), ("Channel 3", VOLTS)]))
+    (tmp_path / "C1.trc").write_bytes(lecroy(VOLTS))
+    (tmp_path / "C2.TRC").write_bytes(lecroy(OTHER, ">"))
+    for names, expected in (
+        (["a.bin:3"], VOLTS),
+        (["a.bin:CH2"], OTHER),
+        (["a.bin:3,2"], VOLTS + 1j * OTHER),
+        (["C1.trc"], VOLTS),
+        (["C1.trc", "C2.TRC"], VOLTS + 1j * OTHER),
+    ):
+        values, rate = read([f"{tmp_path}/{name}" for name in names])
+        np.testing.assert_allclose(values, expected, atol=1e-6)
+        assert rate == pytest.approx(4e10)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("a.bin", keysight([("1", VOLTS), ("2", OTHER)]), "pick one, as in FILE:CH1"),
+        ("a.bin", keysight([("1", VOLTS), ("1", OTHER)]), "several segments"),
+        ("a.bin", keysight([("1", VOLTS)], kind=2), "not in peak detect"),
+        ("a.bin", keysight([("1", VOLTS)])[:-100], "not a readable Keysight"),
+        ("a.bin", keysight([("1", np.append(VOLTS, np.nan))]), "NaN"),
+        ("a.trc", lecroy(VOLTS, segments=3), "several segments"),
+        ("a.trc", lecroy(VOLTS)[:-100], "not a readable LeCroy"),
+        ("a.trc", b"1,2,3", "no LeCroy trace"),
+    ],
+    ids=lambda x: x if isinstance(x, str) else "",
+)
+def test_a_binary_file_that_is_no_whole_capture_is_refused(tmp_path, name, content, cause):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path / name)
+
+
+def test_columns_become_two_signals_only_if_two_were_sent(tmp_path):
+    np.savez(tmp_path / "a.npz", a=VOLTS, b=OTHER, c=-VOLTS, d=2 * OTHER, short=VOLTS[1:])
+
+    def signals(part, may_be_iq, most):
+        opened = open_signal(
+            f"{tmp_path}/a.npz:{part}", None, may_be_iq, contextlib.ExitStack(), most
+        )
+        return opened.recording.read(0, COUNT).T
+
+    np.testing.assert_array_equal(signals("a,b", False, 1), [VOLTS + 1j * OTHER])
+    np.testing.assert_array_equal(signals("a,b", False, 2), [VOLTS, OTHER])
+    np.testing.assert_array_equal(signals("a,b", True, 2), [VOLTS + 1j * OTHER])
+    np.testing.assert_array_equal(
+        signals("a,b,c,d", True, 2), [VOLTS + 1j * OTHER, 2j * OTHER - VOLTS]
+    )
+    for part, cause in (("a,b,c", "pick one column"), ("a,short", "captured together")):
+        with pytest.raises(InputError, match=cause):
+            signals(part, True, 2)

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 
 import labs
 import numpy as np
@@ -9,37 +10,24 @@ import pytest
 import scipy.io
 import scipy.special
 import scipy.stats
+from capture_stages import located, trained_on
 from helpers import DATA, csv_rows, run
 
 import jaxeq
 from jaxeq import InputError
 from jaxeq.checks import InputWarning
 from jaxeq.files.links.captured_link import read_captured_link
-from jaxeq.signals.captures.alignment import find_alignment
 from jaxeq.signals.captures.baselines import train_baseline
 from jaxeq.signals.captures.diagnostics import check_training
 from jaxeq.signals.captures.error_counter import ErrorCounter, burst_interval
-from jaxeq.signals.captures.findings import fitted_parameters, link_of
-from jaxeq.signals.captures.inputs import open_inputs
 from jaxeq.signals.captures.prbs import PRBS, Prbs
-from jaxeq.signals.captures.training import train_on
+from jaxeq.signals.captures.receivers import Chunk
+from jaxeq.signals.captures.track import Track
 from jaxeq.simulation.experiment.grid import Grid
 
 pytestmark = pytest.mark.usefixtures("fast_if_long")
 TWO, FOUR = labs.levels(2, 9000), labs.levels(4, 9000)
 SIXTEEN = FOUR + 1j * labs.levels(4, 9000, seed=1)
-
-
-def located(samples, sent, sps=1, modulation=None):
-    inputs = open_inputs(samples, sent, (sps, None), modulation, None, contextlib.ExitStack())
-    return inputs.front, find_alignment(inputs.front, inputs.patterns, inputs.mappings, 4000)
-
-
-def trained_on(samples, sent, sps=1, count=4000):
-    front, start = located(samples, sent, sps)
-    trained = train_on(front, start, count)
-    link = link_of(trained, start.sent)
-    return trained, link, fitted_parameters(front, trained, start.sent, link)
 
 
 @pytest.mark.parametrize("name", PRBS)
@@ -80,7 +68,7 @@ def test_the_symbols_are_found_behind_a_closed_eye_and_silence(name):
     sent, symbols = PATTERNS[name]()
     carrier = -1.3e-3 if np.iscomplexobj(symbols) else None
     samples = 5 - labs.capture(symbols[500:], "tail", 15, sps=2.6, delay=300.4, carrier=carrier)
-    _, start = located(samples, sent, 2.6)
+    start = located(samples, sent, 2.6)
     found = start.sent.symbols(0, 2000)
     lags = round(start.time / 2.6 - 300.4) + np.arange(-2, 2)
     assert -3 < lags[2] < 40, "training starts with the signal"
@@ -91,14 +79,14 @@ def test_the_symbols_are_found_behind_a_closed_eye_and_silence(name):
 @pytest.mark.parametrize("bias", [0.5, 2])
 def test_the_square_of_a_two_level_prbs_is_not_taken_for_four_levels(bias):
     field = labs.capture(2.0 * labs.prbs(15, 14, 6000) - 1, "gaussian", 25, sps=2)
-    assert located((field / 2 + 1 + bias) ** 2, "prbs15", 2)[1].sent.mapping.modulation == "bpsk"
+    assert located((field / 2 + 1 + bias) ** 2, "prbs15", 2).sent.mapping.modulation == "bpsk"
 
 
 def test_distortion_that_a_prbs_turns_into_an_echo_gets_a_warning():
     symbols = 2.0 * labs.prbs(15, 14, 6000) - 1
     samples = labs.capture(symbols + 0.3 * symbols * np.roll(symbols, 1), "nyquist", 15)
     with pytest.warns(InputWarning, match="an echo -14 symbols from its peak"):
-        check_training(trained_on(samples, "prbs15", count=1000)[0], np.zeros(1))
+        check_training(trained_on(samples, "prbs15", count=1000)[0], np.zeros((1, 1)))
 
 
 def test_a_linear_link_is_measured_and_nothing_is_invented():
@@ -107,8 +95,8 @@ def test_a_linear_link_is_measured_and_nothing_is_invented():
     assert (link.kept, link.modulation, found["polarity"]) == ((), "4pam", -1)
     assert found["first_sample"] - found["first_value"] == pytest.approx(31, abs=0.05)
     # Standard errors: of a tap, of a variance in this colour, and of a correlation.
-    count, pulse = trained.training.usable.sum(), labs.PULSES["gaussian"][:: labs.FINE]
-    taps, lead = np.asarray(link.channel.taps), trained.model.lead
+    count, pulse = trained.signals[0].usable.sum(), labs.PULSES["gaussian"][:: labs.FINE]
+    taps, lead = np.asarray(link.channel.taps), trained.models[0].lead
     expected = (-0.01 * pulse / np.linalg.norm(pulse))[12 - lead :][: len(taps)]
     np.testing.assert_allclose(taps, expected, atol=0.01 * (5 * 0.1 / count**0.5 + 0.02))
     assert link.noise_var == pytest.approx(1e-6, rel=4 * (2 * 2.2 / count) ** 0.5)
@@ -156,7 +144,11 @@ def test_a_trained_baseline_comes_near_the_closed_form(has_feedback):
     spectrum = abs(np.fft.fft(labs.PULSES["tail"][:: labs.FINE], 1024)) ** 2
     share = 1 / (1 + 10**1.5 * spectrum / spectrum.mean())
     snr = 1 / (np.exp(np.log(share).mean()) if has_feedback else share.mean()) - 1
-    variance = train_baseline(trained, has_feedback).noise.variance(np.zeros(1))[0]
+    variance = (
+        train_baseline(trained, trained.signals[0].samples[:, None], has_feedback)
+        .noise[0]
+        .variance(np.zeros(1))[0]
+    )
     assert variance == pytest.approx(1 / snr, rel=4 * (2 * 2 / 4000) ** 0.5)
 
 
@@ -167,6 +159,7 @@ def test_the_training_passes_over_idle_words(data):
     capture = labs.capture(sent, "nyquist", sps=2, ppm=30)
     found = jaxeq.equalize_capture(capture, sent, sps=2, train=1500, with_map=False)
     assert found.complete and not found.results["bit_errors"].any()
+    assert found.results["bits"][0] > 8000 - 1500 - 600, "the idle words are counted too"
 
 
 @pytest.mark.long
@@ -191,11 +184,11 @@ def test_a_short_pattern_gets_a_warning_even_if_the_file_repeats_it():
         (labs.capture(TWO, sps=4), TWO, {}, "it has 4 samples for each value"),
         (labs.capture(TWO[:4100]), TWO, {}, "too short.*train on 2050"),
         (labs.capture(TWO), labs.capture(TWO), {}, "sent: .*like a waveform"),
-        (labs.capture(TWO), np.append(TWO, 0), {}, r"3 levels \(-1, 0, 1\)"),
+        (labs.capture(TWO), labs.levels(3, 9000) / 2, {}, r"3 levels \(-1, 0, 1\)"),
         (labs.capture(TWO), TWO[:50], {}, "only 50 values"),
         (labs.capture(TWO), SIXTEEN, {}, "symbols are complex, but the samples are real"),
         (labs.capture(FOUR), FOUR, {"modulation": "8pam"}, "leave the modulation out"),
-        (labs.capture(TWO), "prbs13", {}, "not among prbs7.*in a file"),
+        (labs.capture(TWO), "prbs12", {}, "not among prbs7.*in a file"),
         (np.append(labs.capture(TWO), np.nan), TWO, {}, "NaN .* at sample 9000"),
         (np.ones(9000), TWO, {}, "all its samples are the same"),
         (labs.capture(TWO), TWO, {"sps": 0.5}, "sps must lie in"),
@@ -225,21 +218,20 @@ def test_the_interval_covers_errors_that_come_in_bursts(bursts, size):
     assert covered / trials > 0.95 - 3 * (0.05 * 0.95 / trials) ** 0.5
 
 
-def test_the_counter_rates_llrs_of_any_scale_counts_a_burst_and_stops_at_a_loss():
+def test_the_counter_rates_llrs_of_any_scale():
     random = np.random.default_rng(0)
-    bits = random.integers(2, size=200_000)
-    llr = 1 - 2 * bits + random.normal(size=len(bits))
+    bits = random.integers(2, size=(200_000, 1, 1))
+    llr = 1 - 2 * bits + random.normal(size=bits.shape)
+    track = Track.steady(0, 1).over(0, len(bits))
     with contextlib.ExitStack() as stack:
-        counter = ErrorCounter(1, 0.16, None, stack)
-        counter.add(bits, {"shortened": 30 * llr})
+        counter = ErrorCounter(1, None, stack)
+        counter.add(
+            Chunk(track, {"shortened": 30 * llr}, llr[:, 0], llr[:, 0]), bits, bits[..., 0] >= 0
+        )
         score = counter.score("shortened")
-        assert score.errors.sum() == ((llr < 0) != bits).sum()
-        # The capacity of BPSK at an SNR of 0 dB. A bit's information has a deviation of 0.8.
-        assert score.information_rate == pytest.approx(0.4859, abs=4 * 0.8 / len(bits) ** 0.5)
-        for count, is_right in ((2000, False), (9000, True), (20_000, False)):
-            assert not counter.is_lost
-            counter.add(bits[:count], {"shortened": llr[:count] if is_right else llr[-count:]})
-        assert counter.is_lost and 210_500 < counter.symbols < 211_000
+    assert score.errors.sum() == ((llr < 0) != bits).sum()
+    # The capacity of BPSK at an SNR of 0 dB. A bit's information has a deviation of 0.8.
+    assert score.information_rate == pytest.approx(0.4859, abs=4 * 0.8 / len(bits) ** 0.5)
 
 
 @pytest.mark.quick
@@ -252,7 +244,9 @@ def test_the_command_reads_a_scopes_file_and_a_sweep_reads_its_channel(tmp_path)
     )
     flags = "equalize", "scope.csv", "--sent", "prbs15", "--baud", "10e9", "--train", "1000"
     out, err = run(*flags, "--out", "=link", cwd=tmp_path)
-    assert "3.2 a symbol" in err and "--channels =link/channel.json" in out
+    assert (
+        "3.2 a symbol" in err and "least squares" in err and "--channels =link/channel.json" in out
+    )
     rows = {row["receiver"]: row for row in csv_rows(tmp_path / "=link" / "results.csv")}
     assert list(rows) == ["ffe", "dfe", "shortened", "map"]
     llr = np.load(tmp_path / "=link" / "llr.npy")
@@ -283,7 +277,7 @@ def test_version_1_of_channel_json_opens(tmp_path):
     both = Grid(jaxeq.Experiment(channels=[path, tmp_path / "c.json"])).curves(["dfe"])
     assert [curve.labels["modulation"] for curve in both] == ["custom-1", "bpsk"]
     for change, cause in (
-        ({"version": 2}, "upgrade"),
+        ({"version": 3}, "upgrade"),
         ({"taps": "x"}, "taps must be"),
         ({"sps": 0}, "sps"),
     ):
@@ -327,10 +321,10 @@ def test_a_sweep_on_the_fitted_channel_has_the_captures_error_rate(tmp_path):
 
 
 @pytest.mark.long
-def test_dropped_samples_end_the_count_and_the_command_fails(tmp_path):
-    sent = labs.levels(4, 16000) + 1j * labs.levels(4, 16000, 1)
-    samples = np.delete(labs.capture(sent, "nyquist", 24, carrier=5e-4), slice(9000, 9003))
+def test_a_signal_that_ends_is_counted_up_to_there_and_the_command_fails(tmp_path):
+    sent = labs.qam(16, 16000)
+    samples = labs.capture(np.append(sent[:9000], sent[:7000][::-1]), "nyquist", 24, carrier=5e-4)
     scipy.io.savemat(tmp_path / "a.mat", {"rx": samples, "tx": sent})
     _, err = run("equalize", "a.mat:rx", "--sent", "a.mat:tx", "--out", "a", cwd=tmp_path, status=1)
-    assert "stop fitting near sample 87" in err
+    assert re.search(r"lost from sample 87\d\d to the end", err)
     assert {row["bit_errors"] for row in csv_rows(tmp_path / "a" / "results.csv")} == {"0"}

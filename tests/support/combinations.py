@@ -152,6 +152,11 @@ def covering(strength, options=OPTIONS, avoided=IMPOSSIBLE, **search):
         return {"operator": "not", "condition": {"operator": "and", "conditions": tests}}
 
     factors = {key: list(values) for key, values in options.items()}
+    # covertable would search without end for a row with a value that the rules always exclude.
+    for values in avoided:
+        free = [key for key in values if not {*factors[key]} <= {*values[key]}]
+        if len(free) == 1:
+            factors[free[0]] = [x for x in factors[free[0]] if x not in values[free[0]]]
     rules = list(map(not_all, avoided))
     rows = covertable.make(factors, strength=strength, constraints=rules, **search)
     return [{key: row[key] for key in options} for row in rows]

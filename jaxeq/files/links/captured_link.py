@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeq.checks import InputError, checked_array, checked_float, errors_about
+from jaxeq import limits
+from jaxeq.checks import InputError, checked_array, checked_float, checked_int, errors_about
 from jaxeq.files.text import read_text, read_versioned, write_versioned
 from jaxeq.link.channels.channel import Channel
 from jaxeq.link.constellation import Constellation, modulation_name, points_of
 
-FORMAT, VERSION = "jaxeq-channel", 1
+FORMAT, VERSION = "jaxeq-channel", 2
 FEATURES = ("curve", "levels", "noise_growth")
 
 
@@ -29,7 +30,7 @@ class CapturedLink(NamedTuple):
     def esn0_db(self) -> float:
         """The link's Es/N0 in dB, as a sweep counts it."""
         is_complex = self.channel.is_complex or self.constellation.is_complex
-        energy = np.sum(abs(np.asarray(self.channel.taps)) ** 2)
+        energy = np.sum(abs(np.asarray(self.channel.taps)) ** 2) / (self.channel.streams or 1)
         return float(10 * np.log10(energy / self.noise_var / (2 - is_complex)))
 
 
@@ -52,7 +53,9 @@ def write_captured_link(path: Path, link: CapturedLink, **notes: object) -> None
     colour = link.channel.noise_correlation
     document = {
         "sps": link.channel.sps,
-        "taps": as_json(link.channel.taps),
+        "antennas": link.channel.antennas or 1,
+        "streams": link.channel.streams or 1,
+        "taps": as_json(np.ravel(np.asarray(link.channel.taps))),
         "noise_var": link.noise_var,
         "noise_correlation": [1.0] if colour is None else as_json(colour),
         "modulation": link.modulation,
@@ -76,8 +79,14 @@ def read_captured_link(path: str | os.PathLike[str]) -> CapturedLink:
         if not isinstance(kept, list) or any(feature not in FEATURES for feature in kept):
             raise InputError(f"kept must be a list with any of {', '.join(FEATURES)}")
         sps: Any = document.get("sps")
+        antennas = checked_int("antennas", document.get("antennas", 1), 1, limits.ANTENNAS)
+        streams = checked_int("streams", document.get("streams", 1), 1, limits.STREAMS)
+        if len(taps := numbers("taps")) % (antennas * streams):
+            raise InputError("taps must have a value for each delay, antenna and stream")
+        taps = taps.reshape(-1, antennas, streams) if antennas * streams > 1 else taps
+        colour, count = numbers("noise_correlation"), streams if taps.ndim > 1 else None
         return CapturedLink(
-            Channel(numbers("taps"), sps=sps, noise_correlation=numbers("noise_correlation")),
+            Channel(taps, sps=sps, noise_correlation=colour, streams=count),
             checked_float("noise_var", document.get("noise_var"), 1e-300, np.inf),
             Constellation(numbers("points")),
             None if name is None else modulation_name(name),

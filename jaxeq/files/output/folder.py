@@ -81,7 +81,7 @@ OUTPUTS = {
     ),
     "equalize": Output(
         "an equalized capture",
-        r"results\.csv|report\.png|channel\.json|llr\.npy",
+        r"results\.csv|report\.png|channel\.json|(llr|bits)\.npy",
         lambda at: (
             _is_format(at / "channel.json", "channel")
             and ((at / "llr.npy").exists() or _starts(at / "results.csv", r"receiver\W+bits\W"))

@@ -66,3 +66,9 @@ class Recording(NamedTuple):
         """The receiver's centre frequency at these samples, if it was retuned."""
         firsts, hertz = np.array(self.tunings).T
         return hertz[np.searchsorted(firsts[1:], samples, side="right")]
+
+
+def in_memory(values: np.ndarray, rate: float = 0) -> Recording:
+    """A vector, or a matrix with a column for each channel, as a recording."""
+    channels = values.shape[1] if values.ndim == 2 else 1
+    return Recording(rate, len(values), channels, np.iscomplexobj(values), lambda a, b: values[a:b])

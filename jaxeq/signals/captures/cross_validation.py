@@ -15,11 +15,12 @@ _SURE = 2.0  # standard errors
 _WORTHWHILE = 1e-3  # nats a sample, or about 0.01 dB of noise
 
 
-def delayed(x: Inexact[np.ndarray, " n"], lags: Sequence[int]) -> Inexact[np.ndarray, "n lags"]:
-    """A matrix with the column x[n − lag] for each lag, and 0 beyond the ends of x."""
+def delayed(x: Inexact[np.ndarray, "n *more"], lags: Sequence[int]) -> Inexact[np.ndarray, "n all"]:
+    """A matrix with the columns x[n − lag] for each lag, and 0 beyond the ends of x."""
     reach = max(map(abs, lags), default=0)
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(x, reach), 2 * reach + 1)
-    return windows[:, reach - np.array(lags, int)]
+    padded = np.pad(x.reshape(len(x), -1), ((reach, reach), (0, 0)))
+    windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, 0).swapaxes(1, 2)
+    return windows[:, reach - np.array(lags, int)].reshape(len(x), len(lags) * padded.shape[1])
 
 
 def folds_of(usable: Bool[np.ndarray, " n"]) -> list[Bool[np.ndarray, " n"]]:
@@ -57,6 +58,18 @@ class Regression:
             weights = np.append(solve_normal(others[:-1, :-1], others[:-1, -1]), -1)
             total += max((weights.conj() @ gram @ weights).real, 0)
         return total
+
+
+def held_out_errors(matrix: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The error of a linear fit in each row, with each fold predicted from the others."""
+    folds, errors = folds_of(np.ones(len(matrix), bool)), []
+    grams = [
+        matrix[fold].conj().T @ np.column_stack([matrix[fold], targets[fold]]) for fold in folds
+    ]
+    for fold, gram in zip(folds, grams):
+        others, right = np.split(sum(grams) - gram, [matrix.shape[1]], 1)
+        errors.append(targets[fold] - matrix[fold] @ solve_normal(others, right))
+    return np.concatenate(errors)
 
 
 def best_sizes(

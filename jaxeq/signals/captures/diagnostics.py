@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxeq.checks import InputError, warn
 from jaxeq.signals.captures.cross_validation import delayed
+from jaxeq.signals.captures.sent import least_distance
 from jaxeq.signals.captures.training import TrainedModel
 
 _WORST_BER, _LOST_BIT = 0.3, 0.42  # of all bits, and of one place in a symbol
@@ -12,8 +13,8 @@ _FAINTEST_ECHO = 0.02  # of the noise's power
 
 
 def check_training(trained: TrainedModel, ber: np.ndarray) -> None:
-    """Refuse or warn of a poor fit. `ber` is that of each bit of a symbol, in the training."""
-    if ber.mean() > _WORST_BER:
+    """Refuse or warn of a poor fit. `ber` is that of each signal and bit, in the training."""
+    if ber.mean(1).max() > _WORST_BER:
         raise InputError(
             "the sent symbols were found, but even those of the training cannot be told from the "
             "samples: the link is too noisy, or the symbols or the clock fit only in part. Check "
@@ -21,18 +22,15 @@ def check_training(trained: TrainedModel, ber: np.ndarray) -> None:
         )
     if ber.max() > _LOST_BIT:
         warn(
-            f"bit {ber.argmax() + 1} of each symbol is lost even in training: either the link is "
-            "far too noisy for it, or it was not sent as the pattern says"
+            f"bit {ber.max(0).argmax() + 1} of each symbol is lost even in training: either the "
+            "link is far too noisy for it, or it was not sent as the pattern says"
         )
     _warn_of_merged_levels(trained)
     _warn_of_false_echo(trained)
 
 
 def _warn_of_merged_levels(trained: TrainedModel) -> None:
-    def closest(points: np.ndarray) -> float:
-        return np.sort(abs(points - points[:, None]), 1)[:, 1].min()
-
-    if closest(trained.model.points) < closest(trained.training.points) / 4:
+    if least_distance(trained.models[0].points) < least_distance(trained.streams.points) / 4:
         warn(
             "two of the fitted levels nearly coincide: the link is driven into saturation, or "
             "fewer levels were sent. If so, give the modulation"
@@ -44,15 +42,15 @@ def _warn_of_false_echo(trained: TrainedModel) -> None:
 
     In a PRBS, the product of two neighbouring symbols equals a symbol further off.
     """
-    model, symbols = trained.model, trained.training.points[trained.training.labels].real
+    model, symbols = trained.models[0], trained.symbols.nominal[:, 0].real
     lags = np.arange(model.span) - model.lead
     product = symbols * np.roll(symbols, 1)
     likeness = abs(product @ delayed(symbols, lags.tolist())) / np.sum(symbols**2) / symbols.std()
-    energy = (abs(model.taps.reshape(model.span, -1)) ** 2).sum(1)
+    energy = (abs(model.taps[:, 0].reshape(model.span, -1)) ** 2).sum(1)
     for place in np.flatnonzero((likeness > 0.3) & (abs(lags) >= _NEAREST_ECHO)):
         before = energy[place - np.sign(lags[place]) * np.arange(3, 6)].max()
         if energy[max(place - 1, 0) : place + 2].max() > max(
-            4 * before, _FAINTEST_ECHO * trained.white_var
+            4 * before, _FAINTEST_ECHO * trained.white_vars[0]
         ):
             warn(
                 f"the fitted pulse has an echo {lags[place]} symbols from its peak, just where "

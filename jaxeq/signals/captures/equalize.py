@@ -3,8 +3,9 @@
 import contextlib
 import logging
 import os
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import threadpoolctl
@@ -19,23 +20,19 @@ from jaxeq.files.output.tables import write_csv
 from jaxeq.files.samples.capture import Signal
 from jaxeq.files.text import printable
 from jaxeq.link.channels.channel import Channel
-from jaxeq.link.constellation import Constellation, bits_of_labels
+from jaxeq.link.constellation import Constellation
 from jaxeq.numerics.tracing import usual_settings
 from jaxeq.runtime.devices import cpu_if_small, describe_devices
 from jaxeq.runtime.progress import Progress
-from jaxeq.signals.captures.alignment import CARRIER, Alignment, find_alignment
-from jaxeq.signals.captures.block_equalizer import CHUNK
+from jaxeq.signals.captures.counting import Loss, count_errors
 from jaxeq.signals.captures.diagnostics import check_training
-from jaxeq.signals.captures.error_counter import ErrorCounter
+from jaxeq.signals.captures.error_counter import ErrorCounter, ReceiverScore
 from jaxeq.signals.captures.findings import described, fitted_parameters, link_of
-from jaxeq.signals.captures.front_end import TIME, FrontEnd
-from jaxeq.signals.captures.inputs import Inputs, open_inputs
-from jaxeq.signals.captures.receivers import CaptureReceivers, Chunk
-from jaxeq.signals.captures.sent import ListedPattern, SentSymbols
-from jaxeq.signals.captures.training import train_on
+from jaxeq.signals.captures.inputs import Sampling, open_inputs
+from jaxeq.signals.captures.prediction import decide_all
+from jaxeq.signals.captures.start import FEWEST, trained_receivers
 
-_FEWEST = 200  # symbols that are worth counting
-_SHOWN = 4  # stretches in the histograms
+_NAMED_LOSSES = 4
 _log = logging.getLogger("jaxeq")
 
 
@@ -45,14 +42,16 @@ class EqualizedCapture(NamedTuple):
     Attributes:
         results: the columns of results.csv, with an element for each receiver.
         llr: each receiver's LLRs, log P(0)/P(1), of the bits on which errors were counted.
-        bits: those bits, as they were sent.
+        bits: those bits, as they were sent; or after a blind start, as they were decided. Two
+            signals take turns, a symbol each.
         channel: the fitted pulse and noise correlation, after any static nonlinearity is undone.
+            It has two streams for two signals, and for I and Q that have pulses of their own.
         noise_var: the fitted noise variance, on the scale of `channel`.
-        constellation: the points that the receivers assumed, with unit mean energy.
+        constellation: the points that the receivers assumed for a stream, with unit mean energy.
         kept: the optional parts of the model that helped on held-out symbols: "curve" (a static
             nonlinearity at the receiver), "levels" (unevenly spaced symbols at the transmitter) and
             "noise_growth" (noise that depends on the signal's level).
-        complete: False if the sent symbols stopped matching the capture before either had ended.
+        complete: False if the lock was lost anywhere. A warning names the places.
     """
 
     results: dict[str, np.ndarray]
@@ -68,12 +67,13 @@ class EqualizedCapture(NamedTuple):
 @cpu_if_small()
 @usual_settings
 def equalize_capture(
-    capture: Signal,
-    sent: Signal,
+    capture: Signal | Sequence[Signal],
+    sent: Signal | Sequence[Signal] | None = None,
     out: str | os.PathLike[str] | None = None,
     *,
     sps: float | None = None,
     baud: float | None = None,
+    carrier: float | None = None,
     train: int = 4000,
     modulation: str | Constellation | None = None,
     pga_size: int | None = None,
@@ -84,17 +84,23 @@ def equalize_capture(
 ) -> EqualizedCapture:
     """Fit a channel to a lab capture, and count the errors of ffe, dfe, shortened and map on it.
 
-    The delay, polarity, gain, offset, clock and any carrier offset are found from the samples. The
-    fit uses the first `train` symbols. Errors are counted on the rest, which no receiver is told.
+    The delay, polarity, gain, offset, clock, carrier offset and any skew of I and Q are found from
+    the samples. The fit uses the first `train` symbols. Errors are counted on the rest, which no
+    receiver is told. Here ffe and dfe are fitted by least squares; those of a sweep are MMSE
+    filters, computed from the taps.
 
     Args:
         capture: the received samples, as an array or a file. "FILE:NAME" picks an array or a
-            column.
-        sent: the symbols, levels or bits that were sent, as an array or a file; or "prbs7",
-            "prbs9", "prbs15", "prbs23" or "prbs31". A pattern shorter than the capture repeats.
-        out: a folder for results.csv, report.png, channel.json and llr.npy.
+            column, and "FILE:X,Y" two. A list of files gives one column of each.
+        sent: the symbols, levels, bits, frame or waveform that was sent, as an array or a file; or
+            a PRBS such as "prbs15" or "prbs13q". A pattern shorter than the capture repeats. A
+            list of two is for two polarizations or lanes. With None and a `modulation`, the
+            receiver starts blind, and `results` has a `predicted_ber` in place of a count.
+        out: a folder for results.csv, report.png, channel.json, llr.npy and bits.npy.
         sps: the capture's samples per symbol, which need not be a whole number; by default 1.
         baud: the symbol rate, in place of `sps`, for a file with a time column or a sample rate.
+        carrier: the carrier of real samples: in hertz, if the file tells its sample rate or `baud`
+            is given; and otherwise in multiples of the symbol rate.
         train: the number of symbols to fit on.
         modulation: a name such as "4pam", or a `Constellation`. By default it is detected.
         pga_size: the number of symbols that the trellis of `shortened` spans. By default it is 6
@@ -118,35 +124,48 @@ def equalize_capture(
         output = None
         if folder:
             output = stack.enter_context(output_folder(folder, "equalize", may_replace=overwrite))
-        inputs = open_inputs(capture, sent, (sps, baud), modulation, format, stack)
-        front = inputs.front
-        _tell(inputs.lines | {"device": describe_devices()})
+        sampling = Sampling(sps, baud, carrier, format)
+        inputs = open_inputs(capture, sent, sampling, modulation, stack)
+        is_blind = not inputs.sent
+        _tell([*inputs.lines.items(), ("device", describe_devices())])
         with errors_about(inputs.name):
-            start = _aligned(inputs, train)
-            trained = train_on(front, start, train)
-            link = link_of(trained, start.sent)
-            findings = fitted_parameters(front, trained, start.sent, link)
-            receivers = CaptureReceivers(front, trained, size, with_map)
+            receivers, start = trained_receivers(inputs, modulation, train, size, with_map)
+            trained, front = receivers.trained, receivers.front
+            link = link_of(trained)
+            findings = fitted_parameters(trained, link, is_blind)
             check_training(trained, receivers.training_ber)
-            _tell(described(findings, trained, start.sent) | receivers.described())
-            counter = ErrorCounter(
-                receivers.bits_per_symbol, receivers.training_ber.mean(), folder, stack
-            )
-            shown = _count(receivers, start, counter, progress)
-            complete = _is_complete(counter, front, start, train)
+            _tell(described(findings, trained))
+            _tell(() if is_blind else receivers.described().items())
+            counter = ErrorCounter(trained.streams.width, folder, stack)
+            total = front.symbols_from(0)
+            with Progress(total, "symbols", shown=progress) as bar:
+                if start:
+                    losses = count_errors(receivers, start.onset, counter, bar)
+                else:
+                    losses = decide_all(receivers, counter, bar)
+                bar.update(total)
+            if counter.symbols < FEWEST or not counter.shown:
+                raise InputError(
+                    "the sent symbols stop fitting it where the training ends, or before: train on "
+                    "fewer symbols, and check that it has no gap"
+                )
+            _warn_of(losses, front.recording.length, is_blind)
 
-        scores = {name: counter.score(name) for name in shown[0].llr}
+        scores = {name: counter.score(name, is_blind) for name in counter.shown.llr}
         rows = [
-            {"receiver": name, **score.row(), "size": receivers.sizes[name]}
+            _row(name, score, counter, receivers.sizes[name], is_blind)
             for name, score in scores.items()
         ]
         if output:
             from jaxeq.signals.captures.figure import plot_capture  # Matplotlib is slow to import
 
+            findings["lost"] = [[x and round(x) for x in loss] for loss in losses]
             write_captured_link(output.draft / "channel.json", link, capture=findings)
             write_csv(output.draft / "results.csv", rows, rows[0])
             counter.save("shortened", output.draft / "llr.npy")
-            figure = plot_capture(Path(inputs.name).name, trained, link, shown, scores)
+            counter.save("bits", output.draft / "bits.npy")
+            name = Path(inputs.name).name
+            figure = plot_capture(name, trained, link, counter.shown, scores, is_blind)
             save(figure, output.draft / "report.png")
             output.publish()
         return EqualizedCapture(
@@ -157,96 +176,52 @@ def equalize_capture(
             link.noise_var,
             link.constellation,
             link.kept,
-            complete,
+            not losses,
         )
 
 
-def _tell(lines: dict[str, str]) -> None:
-    for subject, line in lines.items():
+def _tell(lines: Iterable[tuple[str, str]]) -> None:
+    for subject, line in lines:
         if line:
             _log.info("%-11s %s", subject, printable(line))
 
 
-def _symbols_from(front: FrontEnd, time: float) -> int:
-    return max(int((front.recording.length - time) / front.ratio), 0)
+def _row(
+    name: str, score: ReceiverScore, counter: ErrorCounter, size: str, is_blind: bool
+) -> dict[str, Any]:
+    """A receiver's row of results.csv."""
+    if is_blind:
+        bits = int(score.bits.sum())
+        lost = int(counter.by_signal["bits"].sum()) - bits
+        ber = float(score.errors.sum() / bits) if bits else np.nan
+        return {
+            "receiver": name,
+            "bits": bits,
+            "predicted_ber": ber,
+            "size": size,
+            "lost_bits": lost,
+        }
+    lost_counts = {"lost_bits": counter.lost_bits, "lost_bit_errors": counter.lost_errors[name]}
+    rates = counter.by_signal[name] / np.maximum(counter.by_signal["bits"], 1)
+    each = {f"ber_{i}": float(rate) for i, rate in enumerate(rates, 1) if len(rates) > 1}
+    return {"receiver": name, **score.row(), "size": size, **lost_counts, **each}
 
 
-def _aligned(inputs: Inputs, train: int) -> Alignment:
-    front = inputs.front
-
-    def check_length(time: float) -> None:
-        if (symbols := _symbols_from(front, time)) < train + 2 * _FEWEST:
-            least = limits.TRAINING_SYMBOLS[0]
-            fix = f"train on {max(symbols // 2, least)}" if symbols > 2 * least else "check sps"
-            raise InputError(
-                f"it is too short: it holds {symbols} of the symbols, at {front.ratio:g} samples "
-                f"each, and training takes {train} and counting {2 * _FEWEST} more. Capture more, "
-                f"or {fix}"
-            )
-
-    check_length(0)
-    if (start := find_alignment(front, inputs.patterns, inputs.mappings, train)) is None:
-        hints = [
-            "that they belong to this capture",
-            f"that sps, {front.ratio:g}, is right",
-        ]
-        pattern = inputs.patterns[0]
-        if (
-            isinstance(pattern, ListedPattern)
-            and (n := front.recording.length / pattern.period) > 1.5 * front.ratio
-        ):
-            hints[-1] += f" (it has {n:.4g} samples for each value that was sent)"
-        if front.recording.is_complex:
-            hints.append(f"that the carrier is off by under {CARRIER:g} of the symbol rate")
-        raise InputError(
-            f"the sent symbols do not fit it at any delay: check {', and '.join(hints)}"
-            + (front.recording.format_hint and f"; {front.recording.format_hint}")
-        )
-    check_length(start.time)
-    return start
-
-
-def _count(
-    receivers: CaptureReceivers, start: Alignment, counter: ErrorCounter, is_shown: bool
-) -> list[Chunk]:
-    """Count every receiver's errors. Returns the first chunks, for the figure."""
-    shown: list[Chunk] = []
-    total = _symbols_from(receivers.front, receivers.trained.track.values[TIME, -1])
-    with Progress(total, "symbols", shown=is_shown) as progress:
-        for chunk in receivers.chunks():
-            first, count = chunk.first, len(chunk.sliced)
-            labels = start.sent.labels(first, first + count)
-            counter.add(bits_of_labels(labels, receivers.bits_per_symbol), chunk.llr)
-            shown += [chunk] * (len(shown) < _SHOWN)
-            if counter.is_lost:
-                break
-            progress.update(min(counter.seen, total))
-        progress.update(total)
-    return shown[: max(counter.symbols // CHUNK, 1)]
-
-
-def _is_complete(counter: ErrorCounter, front: FrontEnd, start: Alignment, train: int) -> bool:
-    """Whether the count reached the end of the capture, or of a pattern that was sent once."""
-    last = train + counter.symbols
-    if counter.symbols < _FEWEST:
-        raise InputError(
-            "the sent symbols stop fitting it where the training ends, or before: train on fewer "
-            "symbols, and check that it has no gap"
-        )
-    if counter.symbols == counter.seen:
-        return True
-    if _ends_near(start.sent, last):
-        _log.info("The signal ends with the pattern, and what follows is not counted.")
-        return True
+def _warn_of(losses: list[Loss], length: int, is_blind: bool) -> None:
+    if not losses:
+        return
+    places = [
+        f"from sample {start:.0f} to {'the end' if stop is None else round(stop)}"
+        for start, stop in losses[:_NAMED_LOSSES]
+    ]
+    places += [f"and {len(losses) - _NAMED_LOSSES} more times"] * (len(losses) > _NAMED_LOSSES)
+    if is_blind:
+        outcome = "The LLRs there are 0, and the bits after it may be shifted, inverted or turned"
+    else:
+        outcome = "Errors there are counted apart, and are not in the BER"
     warn(
-        f"the sent symbols stop fitting near sample {start.time + last * front.ratio:.0f} of "
-        f"{front.recording.length}, so errors are counted only up to there: the signal ends or "
-        "fades, samples were dropped, the clock jumped, or the pattern is not repeated as it stands"
+        f"the lock was lost {', '.join(places)}, of {length} samples. {outcome}. The clock or the "
+        "phase slipped, samples were dropped, or the signal ends or fades"
+        + "; or the pattern is not repeated as it stands"
+        * (not is_blind)
     )
-    return False
-
-
-def _ends_near(sent: SentSymbols, symbol: int) -> bool:
-    """Whether a long pattern ends just after this symbol, the first time that it is sent."""
-    left = -sent.later(symbol).start % sent.pattern.period // sent.mapping.width
-    return isinstance(sent.pattern, ListedPattern) and left < 2 * _FEWEST and symbol < sent.period

@@ -1,5 +1,6 @@
 """Counting each receiver's errors. The LLRs wait on disk, so a capture may have any length."""
 
+import collections
 import contextlib
 import os
 import tempfile
@@ -8,13 +9,12 @@ from typing import IO, NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int, Num
 
-from jaxeq.signals.captures.block_equalizer import CHUNK
+from jaxeq.signals.captures.receivers import Chunk
 
 _BINS, _SHORTEST_BIN = 200, 64  # runs of symbols that are taken as independent
-_BACK = 256  # symbols before a loss, in which tracking was already misled
-_LAST_SYMBOLS_EXCUSED = 24  # symbols at the very end that may be wrong without being cut off
+_SHOWN = 2**14  # symbols, which the figure gets
 _PIECE = 2**18
 # The LLRs are counted into bins, evenly spaced in asinh, and then tried at each of these scales.
 _EDGE, _STEPS = 12.0, 4801
@@ -22,8 +22,8 @@ _SCALES = np.geomspace(0.01, 4, 200)
 
 
 class ReceiverScore(NamedTuple):
-    errors: Int[np.ndarray, " bins"]
-    """The bit errors in each of some equal parts of the capture."""
+    errors: Num[np.ndarray, " bins"]
+    """The bit errors, counted or predicted, in each of some equal parts of the capture."""
     bits: Int[np.ndarray, " bins"]
     information_rate: float
     """The rate that the LLRs support, in bits per symbol."""
@@ -40,44 +40,46 @@ class ReceiverScore(NamedTuple):
 
 
 class ErrorCounter:
-    """Stores the sent bits and the receivers' LLRs, and counts up to where they stop agreeing.
+    """Stores the sent bits and the receivers' LLRs, for symbols of `width` bits."""
 
-    That place is the peak of a running sum, to which a symbol adds the share of its bits that are
-    right, less the mean of that share in training and of one half. A burst of errors dents the sum,
-    and a lost clock or a signal's end turns it for good.
-    """
-
-    def __init__(
-        self, width: int, training_ber: float, folder: Path | None, stack: contextlib.ExitStack
-    ) -> None:
+    def __init__(self, width: int, folder: Path | None, stack: contextlib.ExitStack) -> None:
         self._width, self._folder, self._stack = width, folder, stack
-        self._margin = (0.5 - training_ber) / 2
         self._files: dict[str, IO[bytes]] = {}
-        self.seen, self._sum, self._peak, self._peak_at = 0, 0.0, 0.0, 0
+        self.symbols, self.lost_bits = 0, 0
+        self.lost_errors: collections.Counter[str] = collections.Counter()
+        self.by_signal: dict[str, np.ndarray] = {}
+        """The number of "bits" of each signal, and each receiver's errors in them."""
+        self.shown: Chunk | None = None
+        """The first symbols, for the figure."""
 
-    def add(self, bits: Int[np.ndarray, " bits"], llr: dict[str, np.ndarray]) -> None:
-        for name, values in llr.items():
-            if np.isnan(values).any():
+    def add(
+        self,
+        chunk: Chunk,
+        bits: Int[np.ndarray, "symbols counted width"],
+        is_data: Bool[np.ndarray, "symbols counted"],
+    ) -> None:
+        counts = {"bits": self._width * is_data.sum(0)}
+        for name, llr in chunk.llr.items():
+            if np.isnan(llr).any():
                 raise FloatingPointError(
-                    f"{name} gave NaN near symbol {self.seen}: try again with JAX_ENABLE_X64=1"
+                    f"{name} gave NaN near symbol {self.symbols}: try again with JAX_ENABLE_X64=1"
                 )
-            self._file(name).write(values.astype(np.float32).tobytes())
-        self._file("bits").write(bits.astype(np.int8).tobytes())
-        is_right = ((llr["shortened"] < 0) == bits).reshape(-1, self._width)
-        sums = self._sum + np.cumsum(is_right.mean(1) - 0.5 - self._margin)
-        if sums.max() > self._peak:
-            self._peak, self._peak_at = sums.max(), self.seen + int(sums.argmax()) + 1
-        self._sum, self.seen = sums[-1], self.seen + len(sums)
+            self._file(name).write(llr[is_data].astype(np.float32).tobytes())
+            counts[name] = (((llr < 0) != bits).sum(2) * is_data).sum(0)
+        self._file("bits").write(bits[is_data].astype(np.int8).tobytes())
+        self.by_signal = {name: x + self.by_signal.get(name, 0) for name, x in counts.items()}
+        if (
+            self.symbols < _SHOWN
+            and (shown := chunk.only(np.flatnonzero(is_data.all(1)))).track.length
+        ):
+            self.shown = self.shown.then(shown) if self.shown else shown
+        self.symbols += int(is_data.sum())
 
-    @property
-    def is_lost(self) -> bool:
-        return self._peak - self._sum > self._margin * 2 * CHUNK
-
-    @property
-    def symbols(self) -> int:
-        """The number of symbols on which errors are counted."""
-        is_whole = self._peak - self._sum <= self._margin * _LAST_SYMBOLS_EXCUSED
-        return self.seen if is_whole else max(self._peak_at - _BACK, 0)
+    def add_lost(self, chunk: Chunk, bits: np.ndarray, is_data: np.ndarray) -> None:
+        """Count, apart from the rest, the errors that were made without a lock."""
+        self.lost_bits += bits[is_data].size
+        for name, llr in chunk.llr.items():
+            self.lost_errors[name] += int(((llr < 0) != bits)[is_data].sum())
 
     def array(self, name: str) -> np.ndarray:
         """A receiver's LLRs, or the sent "bits", mapped from a file that ends with the array."""
@@ -96,7 +98,7 @@ class ErrorCounter:
         return [(start, min(start + _PIECE, total)) for start in range(0, total, _PIECE)]
 
     def save(self, name: str, path: Path) -> None:
-        """Write a receiver's LLRs as a .npy file, a piece at a time."""
+        """Write a receiver's LLRs, or the "bits", as a .npy file, a piece at a time."""
         shape, kind = (self.symbols * self._width,), self._dtype(name).str
         with path.open("wb") as file:
             header = {"descr": kind, "fortran_order": False, "shape": shape}
@@ -106,13 +108,17 @@ class ErrorCounter:
             file.flush()
             os.fsync(file.fileno())
 
-    def score(self, name: str) -> ReceiverScore:
+    def score(self, name: str, is_predicted: bool = False) -> ReceiverScore:
+        """The errors that were counted; or those that the LLRs predict, leaving out any of 0."""
         total, count = self.symbols * self._width, np.clip(self.symbols // _SHORTEST_BIN, 1, _BINS)
-        errors, bits, histogram = np.zeros(count, int), np.zeros(count, int), np.zeros(_STEPS)
+        errors, bits, histogram = np.zeros(count), np.zeros(count, int), np.zeros(_STEPS)
         for start, stop in self.pieces():
             llr, sent = self.piece(name, start, stop), self.piece("bits", start, stop)
             bins = np.arange(start, stop) * count // total
-            errors += np.bincount(bins[(llr < 0) != sent], minlength=count)
+            if is_predicted:
+                bins, llr, sent = (each[llr != 0] for each in (bins, llr, sent))
+            wrong = scipy.special.expit(-abs(llr)) if is_predicted else (llr < 0) != sent
+            errors += np.bincount(bins, wrong, count)
             bits += np.bincount(bins, minlength=count)
             place = np.arcsinh(llr * (1 - 2 * sent)).clip(-_EDGE, _EDGE) / _EDGE
             histogram += np.bincount(

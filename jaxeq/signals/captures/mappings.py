@@ -17,30 +17,86 @@ from jaxeq.link.constellation import (
     pam,
     points_of,
 )
-from jaxeq.signals.captures.sent import ListedPattern, Pattern, SymbolMapping, nearest_points
+from jaxeq.signals.captures.sent import (
+    NO_DATA,
+    ListedPattern,
+    Pattern,
+    SymbolMapping,
+    nearest_points,
+)
 
 _REAL = ("bpsk", "4pam", "8pam", "16pam")
 _COMPLEX = ("qpsk", "8psk", "16qam", "64qam", "256qam")
+_CROSSES = ("32qam", "128qam")  # which are tried on bits only if they are named
+_RARE = 1 / 3  # of the commonest value's count: a rarer one is no data
+_SCATTERED = 0.07  # the share of a frame's values that may be pilots, each among data
+_RUN = 8  # values in a row, from which they are a header or a gap
 
 
 def mappings_of(
     pattern: Pattern, modulation: str | Constellation | None, complex_samples: bool
 ) -> list[SymbolMapping]:
     """All mappings that a pattern's values allow, the plainest first. The samples choose one."""
+    if not isinstance(pattern, ListedPattern):
+        return _of_values(np.arange(2.0), modulation, complex_samples)
+    if (is_data := _data_values(pattern)).all():
+        return _of_values(pattern.distinct, modulation, complex_samples)
+    data = pattern.distinct[is_data]
+    found = _of_values(data if data.imag.any() else data.real, modulation, complex_samples)
+    return [_in_frame(each, pattern.distinct, is_data) for each in found if each.width == 1]
+
+
+def decisions_on(modulation: str | Constellation, complex_samples: bool) -> SymbolMapping:
+    """The mapping for a receiver's own decisions: Gray labels, with all zeros the lowest level."""
+    bits = _of_values(np.arange(2.0), modulation, complex_samples)[0]
+    return bits._replace(words="its own decisions, after a blind start", width=1)
+
+
+def _data_values(pattern: ListedPattern) -> np.ndarray:
+    """Which of a pattern's distinct values are data, and not a frame's zeros, header or pilots.
+
+    Data are the common values, if they are 2, 4, 8, … and all others come in runs or are few.
+    """
+    values = pattern.values(0, min(pattern.period, 2**22))
+    counts = np.bincount(values, minlength=len(pattern.distinct))
+    is_zero = abs(pattern.distinct) < 1e-3 * abs(pattern.distinct).max()
+    # Zeros may outnumber the data. Among levels that count from 0, they are data.
+    for candidates in (counts * ~is_zero, counts):
+        is_data = candidates > _RARE * candidates.max()
+        size, data = int(is_data.sum()), pattern.distinct[is_data]
+        edges = np.flatnonzero(np.diff(is_data[values], prepend=True, append=True))
+        runs = edges[1::2] - edges[::2]
+        is_centred = abs(data.mean()) < 0.1 * data.std() or is_data[is_zero].all()
+        has_size = size > 1 and not size & (size - 1)
+        if has_size and is_centred and runs[runs < _RUN].sum() <= _SCATTERED * len(values):
+            return is_data
+    return np.ones(len(counts), bool)
+
+
+def _in_frame(mapping: SymbolMapping, distinct: np.ndarray, is_data: np.ndarray) -> SymbolMapping:
+    """A mapping of the data, extended to all values of their frame."""
+    labels = np.full(len(distinct), NO_DATA)
+    labels[is_data] = mapping.labels
+    terms = np.column_stack([distinct.real, distinct.imag, np.ones(len(distinct))])
+    frame = terms @ np.linalg.lstsq(terms[is_data], mapping.symbols)[0]
+    frame[is_data] = mapping.symbols
+    words = f"{mapping.words}, in a frame whose other values are not counted"
+    return mapping._replace(labels=labels, frame=frame, words=words)
+
+
+def _of_values(
+    distinct: np.ndarray, modulation: str | Constellation | None, complex_samples: bool
+) -> list[SymbolMapping]:
     names = (*_REAL, *_COMPLEX) if complex_samples else _REAL
     choices = dict(map(named_points, names if modulation is None else [modulation]))
-    distinct = pattern.distinct if isinstance(pattern, ListedPattern) else np.arange(2.0)
     is_counting = np.allclose(np.diff(distinct), 1)
     if is_counting and len(distinct) == 2:
-        found = [each for choice in choices.items() for each in _of_bits(*choice)]
+        found = [each for choice in choices.items() for each in of_bits(*choice)]
     elif np.iscomplexobj(distinct):
-        found = [
-            _of_points(
-                distinct, choices | ({} if modulation else dict(map(named_points, _COMPLEX)))
-            )
-        ]
+        others = {} if modulation else dict(map(named_points, _COMPLEX + _CROSSES))
+        found = [_of_points(distinct, choices | others)]
     else:
-        found = [_of_levels(distinct)] if modulation is None or _is_pam(modulation) else []
+        found = [of_levels(distinct)] if modulation is None or _is_pam(modulation) else []
         found += [
             SymbolMapping(name, points, np.arange(len(distinct)), "labels")
             for name, points in choices.items()
@@ -56,8 +112,8 @@ def mappings_of(
         )
     if not complex_samples and all(each.constellation.is_complex for each in found):
         raise InputError(
-            "the symbols are complex, but the samples are real: give I and Q at baseband, as "
-            "complex numbers or as two columns, FILE:I,Q"
+            "the symbols are complex, but the samples are real: give their carrier, or "
+            "I and Q at baseband, as complex numbers or as two columns, FILE:I,Q"
         )
     return found + [_mirrored(each) for each in found if each.constellation.is_complex]
 
@@ -79,7 +135,7 @@ def named_points(modulation: str | Constellation) -> tuple[str, Constellation]:
     return modulation_name(modulation), as_constellation(modulation)
 
 
-def _of_bits(name: str, constellation: Constellation) -> list[SymbolMapping]:
+def of_bits(name: str, constellation: Constellation) -> list[SymbolMapping]:
     """The mappings from bits: Gray or natural binary, either bit first, and perhaps inverted."""
     width, points = constellation.bits_per_symbol, points_of(constellation)
     labels = np.arange(len(points))
@@ -88,6 +144,8 @@ def _of_bits(name: str, constellation: Constellation) -> list[SymbolMapping]:
     points = -points  # so that a 1 is high
     if width == 1:
         return [SymbolMapping(name, Constellation(points), labels, "bits")]
+    if name in _CROSSES:  # which have no Gray code, and so no variants of it
+        return [SymbolMapping(name, Constellation(points), labels, "bits", width)]
     gray, rail = gray_code(len(points)), 2 ** (width // 2)
     if name.endswith("qam") or name == "qpsk":
         gray = (gray[:rail, None] * rail + gray[:rail]).ravel()
@@ -110,13 +168,13 @@ def _of_bits(name: str, constellation: Constellation) -> list[SymbolMapping]:
     ]
 
 
-def _of_levels(levels: np.ndarray) -> SymbolMapping:
+def of_levels(levels: np.ndarray) -> SymbolMapping:
     size = len(levels)
     if size & (size - 1) or size > 64:
         shown = ", ".join(f"{x:.4g}" for x in levels[:6]) + ", …" * (size > 6)
         raise InputError(
-            f"it has {size} levels ({shown}), but bits need 2, 4, 8, 16, 32 or 64: remove any "
-            "padding or header that is no symbol"
+            f"it has {size} levels ({shown}), but bits need 2, 4, 8, 16, 32 or 64, and it is "
+            "neither a frame of such data nor a waveform whose symbols could be found"
         )
     labels = np.argsort(points_of(pam(size)))
     centred = levels - levels.mean()

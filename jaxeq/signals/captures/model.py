@@ -1,17 +1,17 @@
-"""The model of a captured link: a * g(y) = b * x + constant + white noise.
+"""The model of one captured signal: a * g(y) = Σ b * x + constant + white noise.
 
-g linearizes the samples y, a whitens their noise, and b is the pulse after a. A long tail of the
-pulse can go into a too, which keeps b short, and with it the trellis.
+g linearizes the samples y, a whitens their noise, and b is the pulse of a stream x after a. A long
+tail of the pulses can go into a too, which keeps b short, and with it the trellis.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Inexact, Int
+from jaxtyping import Inexact
 
-from jaxeq.link.channels.channel import Channel
 from jaxeq.signals.captures.nonlinearity import InverseNonlinearity, NoiseModel
+from jaxeq.signals.captures.streams import Symbols
 
 _SLOWEST_POLE = 0.995
 _RESPONSE = 4096  # samples, in which such a pole dies away
@@ -25,8 +25,8 @@ class LinkModel(NamedTuple):
     """The number of symbols by which a pulse starts before its own place."""
     whitening: Inexact[np.ndarray, " order"]
     """The whitening filter a, which starts with 1."""
-    taps: Inexact[np.ndarray, " taps"]
-    """The pulse b, at `sps` samples per symbol."""
+    taps: Inexact[np.ndarray, "taps streams"]
+    """The pulses b, at `sps` samples per symbol."""
     constant: Inexact[np.ndarray, " sps"]
     """The constant offset at each sampling phase."""
     points: Inexact[np.ndarray, " points"]
@@ -42,32 +42,43 @@ class LinkModel(NamedTuple):
         """Apply the whitening filter a along the first axis."""
         return _convolved(self.whitening, linearized)[: len(linearized)]
 
-    def pulses(self, symbols: np.ndarray) -> np.ndarray:
-        """Convolve symbols with the pulse b along the first axis, for `sps` samples each."""
-        phases = [_convolved(self.taps[phase :: self.sps], symbols) for phase in range(self.sps)]
-        full = np.stack(phases, 1).reshape(-1, *symbols.shape[1:])
+    def unwhitened(self, values: np.ndarray) -> np.ndarray:
+        """Undo the whitening filter along the first axis."""
+        return _divided(values, self._stable_whitening)
+
+    def pulses(self, symbols: Inexact[np.ndarray, "symbols streams *more"]) -> np.ndarray:
+        """Convolve each stream with its pulse b and add them, for `sps` samples a symbol."""
+        phases = [
+            sum(map(_convolved, self.taps[phase :: self.sps].T, symbols.swapaxes(0, 1)))
+            for phase in range(self.sps)
+        ]
+        full = np.stack(phases, 1).reshape(-1, *symbols.shape[2:])
         return full[self.lead * self.sps :][: len(symbols) * self.sps]
 
-    def expected(self, labels: Int[np.ndarray, " symbols"]) -> Inexact[np.ndarray, " samples"]:
+    def expected(self, symbols: Symbols) -> Inexact[np.ndarray, " samples"]:
         """The whitened samples without their noise."""
-        return self.pulses(self.points[labels]) + np.tile(self.constant, len(labels))
+        return self.pulses(symbols.on(self.points)) + np.tile(self.constant, len(symbols.labels))
 
-    def errors(self, samples: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def errors(self, samples: np.ndarray, symbols: Symbols) -> tuple[np.ndarray, np.ndarray]:
         """The level at which each linearized sample was expected, and its error."""
         linearized = self.curve(samples)
-        errors = self.whitened(linearized) - self.expected(labels)
+        errors = self.whitened(linearized) - self.expected(symbols)
         return linearized - errors, errors
 
-    def channel(self, white_var: float) -> tuple[Channel, float]:
-        """The model as a `Channel` with pulse b / a in coloured noise; and the noise's E|n|²."""
+    @property
+    def _stable_whitening(self) -> np.ndarray:
         poles = np.roots(self.whitening)
         stable = np.atleast_1d(np.poly(poles / np.maximum(abs(poles) / _SLOWEST_POLE, 1)))
-        stable = stable if np.iscomplexobj(self.whitening) else stable.real
-        padded = np.pad(self.taps, (0, _RESPONSE))
+        return stable if np.iscomplexobj(self.whitening) else stable.real
+
+    def in_coloured_noise(self, white_var: float) -> tuple[np.ndarray, np.ndarray]:
+        """The pulses b / a, and the autocovariance of the noise that goes with them."""
+        stable = self._stable_whitening
+        padded = np.pad(self.taps, ((0, _RESPONSE), (0, 0)))
         pulse = _divided(padded, stable)
 
         def lost(length: int) -> float:
-            again = np.convolve(stable, pulse[:length])
+            again = _convolved(stable, pulse[:length])
             return np.sum(abs(again - padded[: len(again)]) ** 2 / np.sum(abs(self.taps) ** 2))
 
         lengths = range(len(self.taps), _RESPONSE // 2, self.sps)
@@ -79,9 +90,7 @@ class LinkModel(NamedTuple):
         )
         weakest = np.linalg.eigvalsh(scipy.linalg.toeplitz(covariance))[0]
         covariance[0] += max(_LEAST_EIGENVALUE * covariance[0].real - weakest, 0)
-        power = covariance[0].real
-        channel = Channel(pulse[:length], sps=self.sps, noise_correlation=covariance / power)
-        return channel, float(white_var * power)
+        return pulse[:length], white_var * covariance
 
 
 # scipy.signal has these two filters, but importing it takes a tenth of the whole command.
@@ -89,10 +98,14 @@ class LinkModel(NamedTuple):
 
 def _convolved(taps: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The full convolution of `values` with `taps`, along the first axis."""
+    if values.ndim == 1:
+        return np.convolve(values, taps)
     return np.apply_along_axis(np.convolve, 0, values, taps)
 
 
 def _divided(values: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     """The values behind the recursive filter 1 / denominator."""
+    if len(denominator) == 1:
+        return values
     bands = np.repeat(denominator[:, None], len(values), 1)
     return scipy.linalg.solve_banded((len(denominator) - 1, 0), bands, values)

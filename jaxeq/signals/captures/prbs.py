@@ -8,14 +8,17 @@ import numpy as np
 import scipy
 from jaxtyping import Inexact, Int
 
-# For the polynomial x^order + x^tap + 1, bit m is the sum of bits m − order and m − tap.
+# For the polynomial x^order + Σ x^tap + 1, bit m is the sum of bit m − order and each bit m − tap.
 PRBS = {
-    "prbs7": (7, 6),
-    "prbs9": (9, 5),
-    "prbs15": (15, 14),
-    "prbs23": (23, 18),
-    "prbs31": (31, 28),
+    "prbs7": (7, (6,)),
+    "prbs9": (9, (5,)),
+    "prbs11": (11, (9,)),
+    "prbs13": (13, (12, 2, 1)),
+    "prbs15": (15, (14,)),
+    "prbs23": (23, (18,)),
+    "prbs31": (31, (28,)),
 }
+QUATERNARY = "prbs13q", "prbs31q"  # IEEE 802.3 sends pairs of their bits as 4-PAM
 _PAIRED_BITS = 11  # of the state, which cancel in a pair of samples
 _FAR = 10**9 + 7  # a place at which the powers of x have long been dense
 _GUESSES = 4
@@ -26,7 +29,7 @@ class Prbs:
     """A maximal-length sequence. Bit i of `state` is its bit i."""
 
     order: int
-    tap: int
+    taps: tuple[int, ...]
     state: int = 1
     outline: ClassVar = np.array([-1.0, 1.0])
 
@@ -36,11 +39,16 @@ class Prbs:
 
     def reversed(self) -> Self:
         """The sequence in reverse, as generators send it that number their stages the other way."""
-        return dataclasses.replace(self, tap=self.order - self.tap)
+        return dataclasses.replace(self, taps=tuple(self.order - tap for tap in self.taps))
+
+    def differenced(self) -> Self:
+        """The sequence whose bit m is the sum of bits m and m − 1 of this one."""
+        bits = self.values(-1, self.order)
+        return self._starting_with(bits[1:] ^ bits[:-1])
 
     def values(self, start: int, stop: int) -> Int[np.ndarray, " bits"]:
         first = _parity(self._masks(start, self.order) & self.state)
-        taps = [self.order - self.tap]
+        taps = list(self.reversed().taps)
         return scipy.signal.max_len_seq(self.order, first, stop - start, taps)[0].astype(int)
 
     def found_in(self, samples: Inexact[np.ndarray, " symbols"], step: int) -> tuple[Self, float]:
@@ -72,7 +80,10 @@ class Prbs:
             found.append((float(scores.max()), int(scores.argmax()) << low_bits | guess))
         score, state = max(found)
         bits = dataclasses.replace(self, state=state).values(_FAR, _FAR + self.order)
-        return dataclasses.replace(self, state=int(bits @ 2 ** np.arange(self.order))), score
+        return self._starting_with(bits), score
+
+    def _starting_with(self, bits: Int[np.ndarray, " order"]) -> Self:
+        return dataclasses.replace(self, state=int(bits @ 2 ** np.arange(self.order)))
 
     def _masks(self, start: int, count: int) -> Int[np.ndarray, " count"]:
         """For each bit m from `start`, the state's bits that add up to it: x^m, as a polynomial."""
@@ -86,7 +97,7 @@ class Prbs:
         return np.fromiter(masks, np.int64)
 
     def _reduced(self, polynomial: int) -> int:
-        modulus = 1 << self.order | 1 << (self.order - self.tap) | 1
+        modulus = sum(1 << (self.order - tap) for tap in (0, *self.taps, self.order))
         while (excess := polynomial.bit_length() - self.order - 1) >= 0:
             polynomial ^= modulus << excess
         return polynomial
