@@ -58,13 +58,13 @@ def links() -> None:
 
 
 def drift() -> None:
-    """A swinging clock under 4-PAM, and a laser's phase noise under 16-QAM."""
+    """A swinging clock under 4-PAM, and a laser's phase noise under QPSK and 16-QAM."""
     warnings.simplefilter("ignore")
 
     def show(what: str, samples: np.ndarray, sent: np.ndarray) -> None:
         found = jaxeq.equalize_capture(samples, sent, sps=2, with_map=False)
         ber = found.results["ber"][2]
-        print(f"{what}: BER {ber:.1e}" + ", and lost" * (not found.complete), flush=True)
+        print(f"{what}: BER {ber:.1e}" + f", {len(found.lost['samples'])} losses", flush=True)
 
     sent = labs.levels(4, 60_000)
     for snr_db in (16, 11):
@@ -72,11 +72,12 @@ def drift() -> None:
             change = wander * (6 / len(sent)) ** 2 * 1e9
             samples = labs.capture(sent, "echo", snr_db, sps=2, ppm=500, wander=wander)
             show(f"{snr_db} dB, a change of {change:.0f} ppm in 1000 symbols", samples, sent)
-    sent = sent + 1j * labs.levels(4, len(sent), 1)
-    samples = labs.capture(sent, "radio", 16, sps=2, carrier=1e-3)
-    for linewidth in (0, 1e-6, 3e-6, 1e-5):
-        steps = np.random.default_rng(0).normal(0, (np.pi * linewidth) ** 0.5, len(samples))
-        show(f"linewidth {linewidth:g} of the baud", samples * np.exp(1j * steps.cumsum()), sent)
+    for size, snr_db in ((4, 9), (16, 16)):
+        sent = labs.qam(size, len(sent))
+        samples = labs.capture(sent, "radio", snr_db, sps=2, carrier=1e-3)
+        for linewidth in (0, 3e-5, 1e-4, 3e-4, 1e-3):
+            noisy = samples * labs.laser(len(samples), linewidth / 2)
+            show(f"{size} points, a linewidth of {linewidth:g} of the baud", noisy, sent)
 
 
 def memory() -> None:

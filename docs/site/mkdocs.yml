@@ -24,6 +24,7 @@ nav:
       - output-folders.md
   - Measured signals:
       - captures.md
+      - capture-model.md
       - recordings.md
       - waveforms.md
       - own-waveform.md

@@ -119,7 +119,7 @@ def run(arguments: Arguments) -> None:
     options = {key: arguments[key] for key in _OPTIONS if key in arguments}
     with named_device(arguments.get("device"), is_small=True):
         found = equalize_capture(capture, arguments.get("sent"), out, progress=True, **options)
-    columns = found.results
+    columns = found.results | {key: x for key, x in found.lost.items() if key != "samples"}
     rows = [dict(zip(columns, values)) for values in zip(*columns.values())]
     print()
     if "predicted_ber" in columns:

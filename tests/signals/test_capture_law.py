@@ -22,7 +22,8 @@ def assert_no_worse(samples, sent, sps, simple):
     """`simple` has the errors in each symbol, for each setting. Errors without a lock count too."""
     with warnings.catch_warnings(action="ignore"):
         found = jaxeq.equalize_capture(samples, sent, sps=sps, train=TRAIN, with_map=False)
-    row = {key: column[2] for key, column in found.results.items()}
+    counts = found.results | found.lost
+    row = {key: counts[key][2] for key in ("bits", "bit_errors", "lost_bits", "lost_bit_errors")}
     width = np.log2(len(np.unique(sent)))
     assert row["bits"] + row["lost_bits"] > (COUNT - TRAIN - 150) * width
     ours, theirs = (

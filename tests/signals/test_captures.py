@@ -297,6 +297,7 @@ def test_no_receiver_is_told_a_symbol_after_the_training():
     )
     for name, llr in right.llr.items():
         np.testing.assert_array_equal(llr, wrong.llr[name])
+    assert (len(right), len(right.results)) == (8, 8), "released programs unpack both"
     assert right.complete and "noise_growth" in right.kept
     assert right.results["ber"][2] < 0.005 < wrong.results["ber"][2]
 

@@ -36,11 +36,23 @@ _NAMED_LOSSES = 4
 _log = logging.getLogger("jaxeq")
 
 
-class EqualizedCapture(NamedTuple):
+class _Fields(NamedTuple):
+    results: dict[str, np.ndarray]
+    llr: dict[str, Float[np.ndarray, " bits"]]
+    bits: Int[np.ndarray, " bits"]
+    channel: Channel
+    noise_var: float
+    constellation: Constellation
+    kept: tuple[str, ...]
+    complete: bool
+
+
+class EqualizedCapture(_Fields):
     """What `equalize_capture` returns. Long arrays are memory-mapped from temporary files.
 
     Attributes:
-        results: the columns of results.csv, with an element for each receiver.
+        results: the columns of results.csv but for those in `lost`, with an element for each
+            receiver.
         llr: each receiver's LLRs, log P(0)/P(1), of the bits on which errors were counted.
         bits: those bits, as they were sent; or after a blind start, as they were decided. Two
             signals take turns, a symbol each.
@@ -52,16 +64,11 @@ class EqualizedCapture(NamedTuple):
             nonlinearity at the receiver), "levels" (unevenly spaced symbols at the transmitter) and
             "noise_growth" (noise that depends on the signal's level).
         complete: False if the lock was lost anywhere. A warning names the places.
+        lost: what was counted apart for that: the columns `lost_bits` and `lost_bit_errors`, and
+            under `samples` the start and the end of each stretch.
     """
 
-    results: dict[str, np.ndarray]
-    llr: dict[str, Float[np.ndarray, " bits"]]
-    bits: Int[np.ndarray, " bits"]
-    channel: Channel
-    noise_var: float
-    constellation: Constellation
-    kept: tuple[str, ...]
-    complete: bool
+    lost: dict[str, np.ndarray]  # no field, as programs may unpack the tuple
 
 
 @cpu_if_small()
@@ -156,10 +163,12 @@ def equalize_capture(
             _row(name, score, counter, receivers.sizes[name], is_blind)
             for name, score in scores.items()
         ]
+        ends = [(start, stop or front.recording.length) for start, stop in losses]
+        stretches = np.rint(ends).astype(int).reshape(-1, 2)
         if output:
             from jaxeq.signals.captures.figure import plot_capture  # Matplotlib is slow to import
 
-            findings["lost"] = [[x and round(x) for x in loss] for loss in losses]
+            findings["lost"] = stretches.tolist()
             write_captured_link(output.draft / "channel.json", link, capture=findings)
             write_csv(output.draft / "results.csv", rows, rows[0])
             counter.save("shortened", output.draft / "llr.npy")
@@ -168,8 +177,10 @@ def equalize_capture(
             figure = plot_capture(name, trained, link, counter.shown, scores, is_blind)
             save(figure, output.draft / "report.png")
             output.publish()
-        return EqualizedCapture(
-            {key: np.array([row[key] for row in rows]) for key in rows[0]},
+        columns = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+        lost = {key: columns.pop(key) for key in [*columns] if key.startswith("lost_")}
+        found = EqualizedCapture(
+            columns,
             {name: counter.array(name) for name in scores},
             counter.array("bits"),
             link.channel,
@@ -178,6 +189,8 @@ def equalize_capture(
             link.kept,
             not losses,
         )
+        found.lost = lost | {"samples": stretches}
+        return found
 
 
 def _tell(lines: Iterable[tuple[str, str]]) -> None:
