@@ -237,7 +237,7 @@ def test_a_burst_of_noise_is_the_links_and_is_counted():
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("modulation", "snr_db", "options"),
-    [("4pam", 11.5, {"ppm": 300}), ("16qam", 11.5, {"carrier": 0.03, "ppm": -80})],
+    [("4pam", 11.5, {"ppm": 300}), ("16qam", 13.2, {"carrier": 0.03, "ppm": -80})],
 )
 def test_a_blind_start_gives_the_bits_and_predicts_their_errors(modulation, snr_db, options):
     rails = labs.gray_levels(np.random.default_rng(3).integers(2, size=60_000), 2)

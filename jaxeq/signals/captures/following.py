@@ -69,12 +69,17 @@ class Follower:
         """
         steady = before.over(before.stop, first + CHUNK).over(first, first + CHUNK)
         block = self._block(steady, self._around(streams, first))
-        if (track := self._scouted(block, is_anchored)) is not steady:
-            block = self._block(track, block.around)
-        if self._is_open or track is not steady:
-            block, error = self._settled(block, steady)
-            if self._is_open:  # the scout follows neither polarization, gain nor offset
-                block = self._felt_through(block, before, steady, error, self._ffe_labels)
+        track = self._scouted(block, is_anchored)
+        scouted = block if track is steady else self._block(track, block.around)
+        if self._is_open:
+            scouted, error = self._settled(scouted, steady)
+            # The scout follows neither polarization, gain nor offset.
+            block = self._felt_through(scouted, before, steady, error, self._ffe_labels)
+        elif scouted is not block:  # a nearly closed eye can mislead it
+            block = min(
+                (block, self._settled(scouted, steady)[0]),
+                key=lambda each: self._error(each, self._shortened_labels(each)).mean_log_misfit,
+            )
 
         for attempt in range(_PASSES):
             labels = self._labels(llr := self._equalizer(block.linearized, block.is_inside))
@@ -108,14 +113,14 @@ class Follower:
         """If the fit gets worse along the chunk, go through it in steps, each from the last."""
         if not error.lost_lock:
             return block
-        tried, first, misfit = block, steady.first, np.log(error.misfit).mean()
+        tried, first, misfit = block, steady.first, error.mean_log_misfit
         for share in np.arange(1, _STEPS + 1) / _STEPS:
             track, gain = corrected_track(tried.track, steady, error.up_to(share))
             if gain > _WORTH_A_ROUND:
                 held = before.then(track.over(first, first + int(share * CHUNK)))
                 tried = self._block(held.over(first, first + CHUNK), block.around)
                 error = self._error(tried, decide(tried))
-        return tried if np.log(error.misfit).mean() < misfit else block
+        return tried if error.mean_log_misfit < misfit else block
 
     def _scouted(self, block: Block, is_anchored: bool) -> Track:
         """The scout's track, if the FFE's output looks worse anywhere than it did in training."""

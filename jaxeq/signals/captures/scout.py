@@ -27,6 +27,7 @@ _STEP_COST = 2.0  # in nats
 _FINE = 8  # steps of the grid that move the outermost point by the least distance
 _MOST_TIMES, _MOST_PHASES = 32, 64
 _CELLS = 256  # of the table of likelihoods, along I and along Q
+_ZERO = 0.05  # of the data's root mean square
 _OUTLIER = -6.0  # the least log-likelihood of a symbol
 
 
@@ -141,7 +142,9 @@ def _likeliest_steps(
         told = now[1][:, None, None]
         if_known = jnp.maximum(-(abs(values - jnp.nan_to_num(told)) ** 2) / spread, _OUTLIER)
         scores = jnp.where(jnp.isnan(told), _looked_up(table, edge, values), if_known)
-        total = total + scores.sum((0, 3))
+        # A frame's zeros show neither timing nor phase, whatever leaks through in them.
+        is_zero = (abs(told) < _ZERO).all(-1, keepdims=True)
+        total = total + jnp.where(is_zero, 0, scores).sum((0, 3))
         return total - total.max(), jnp.stack(moves)
 
     def back(place: Array, moves: Array) -> tuple[Array, Array]:

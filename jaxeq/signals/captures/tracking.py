@@ -58,6 +58,11 @@ class TrackingError(NamedTuple):
         first, *later = (part.mean() for part in np.array_split(self.misfit, 8))
         return max(later) > _WORSE * first
 
+    @property
+    def mean_log_misfit(self) -> float:
+        """How badly the whole track fits, with little weight on a short burst."""
+        return float(np.log(self.misfit).mean())
+
     def up_to(self, share: float) -> "TrackingError":
         """The error signal from only this first share of the bins."""
         counts = np.arange(len(self.misfit)) < share * len(self.misfit)
