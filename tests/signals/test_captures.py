@@ -286,6 +286,15 @@ def test_version_1_of_channel_json_opens(tmp_path):
             Grid(jaxeq.Experiment(channels=tmp_path / "c.json"))
 
 
+def test_version_2_of_channel_json_opens():
+    """It was fitted to two polarizations, mixed by a rotation of 0.6 rad, at 12 dB."""
+    link = read_captured_link(DATA / "version4" / "channel.json")
+    assert (link.channel.antennas, link.channel.streams, link.channel.sps) == (2, 2, 2)
+    assert link.modulation == "qpsk" and link.esn0_db == pytest.approx(12, abs=0.2)
+    gains = np.linalg.norm(link.channel.taps, axis=0)
+    np.testing.assert_allclose(gains / np.diag(gains), [[1, 0.684], [0.684, 1]], atol=0.03)
+
+
 @pytest.mark.long
 def test_no_receiver_is_told_a_symbol_after_the_training():
     sent = labs.levels(4, 14000)
