@@ -43,17 +43,29 @@ class Parser(argparse.ArgumentParser):
         argparse would take that value for a file, or call it unrecognized.
         """
         words = list(sys.argv[1:] if args is None else args)
-        for flag, first, second in zip(words, words[1:], words[2:]):
+        triples = list(zip(words, words[1:], words[2:]))
+        for flag, first, second in triples:
             action = self._option_string_actions.get(flag)
             if action and action.nargs is None and _is_another_value(first, second):
-                self.error(f"{flag} takes one value, not {first} and {second}: run each by itself")
+                self._refuse_two_values(flag, first, second)
         if any(action.metavar == "FILE.toml" for action in self._actions):
             # After a flag's values, it would be taken for one more.
             files = [
                 b for a, b in itertools.pairwise(words) if b.endswith(".toml") and a[:2] != "--"
             ]
             words = [*files, *(word for word in words if word not in files)]
-        return super().parse_known_args(words, namespace)
+        known, unknown = super().parse_known_args(words, namespace)
+        for flag, first, second in triples:
+            if flag in self._option_string_actions and second in unknown and second[:1] != "-":
+                self._refuse_two_values(flag, first, second)
+        return known, unknown
+
+    def _refuse_two_values(self, flag: str, first: str, second: str) -> None:
+        action = self._option_string_actions[flag]
+        if isinstance(action, argparse._AppendAction):
+            self.error(f"repeat the flag for each value: {flag} {first} {flag} {second}")
+        if action.nargs is None:
+            self.error(f"{flag} takes one value, not {first} and {second}: run each by itself")
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")

@@ -307,3 +307,9 @@ def test_a_blind_start_without_a_lock_is_refused(samples, modulation):
 def test_what_does_not_go_together_is_refused(samples, sent, options, cause):
     with pytest.raises(InputError, match=cause):
         equalized(labs.noisy(np.array(samples), 25), sent, **options)
+
+
+@pytest.mark.parametrize("sent", [("x.npy", "y.npy"), ("prbs7", "prbs9")])
+def test_two_values_after_one_sent_get_the_fix(sent, tmp_path):
+    _, error = run("equalize", "a.npz:X,Y", "--sent", *sent, cwd=tmp_path, status=2)
+    assert "--sent {} --sent {}".format(*sent) in error
