@@ -17,6 +17,7 @@ from typing import Any, NoReturn
 from jaxeq.checks import InputError, is_out_of_memory
 from jaxeq.runtime.signals import Terminated, orderly_exit
 
+_REPEATABLE = ("--sent",)
 _ONLY_IN_FLAGS = (".alist", ".qc", ".json")  # files that follow no command by themselves
 _BUG = 70  # the status for an internal error in sysexits.h
 
@@ -61,10 +62,9 @@ class Parser(argparse.ArgumentParser):
         return known, unknown
 
     def _refuse_two_values(self, flag: str, first: str, second: str) -> None:
-        action = self._option_string_actions[flag]
-        if isinstance(action, argparse._AppendAction):
+        if flag in _REPEATABLE:
             self.error(f"repeat the flag for each value: {flag} {first} {flag} {second}")
-        if action.nargs is None:
+        if self._option_string_actions[flag].nargs is None:
             self.error(f"{flag} takes one value, not {first} and {second}: run each by itself")
 
     def error(self, message: str) -> NoReturn:

@@ -101,6 +101,11 @@ def test_columns_are_picked_by_name_or_number_and_two_are_never_guessed(tmp_path
             read(f"{path}:{part}")
     path.write_text("x-axis,1,2\nsecond,Volt,Volt\n" + rows("{},{},{}", TIMES, VOLTS, OTHER))
     np.testing.assert_array_equal(read(f"{path}:2")[0], OTHER)
+    path.write_text("t,X,Y\ns,a.u.,-\n" + rows("{},{},{}", TIMES, VOLTS, OTHER))
+    np.testing.assert_array_equal(read(f"{path}:Y")[0], OTHER)
+    path.write_text("t,X,Y\n-1.8e-08,,0.1\n" + rows("{},{},{}", TIMES, VOLTS, OTHER))
+    with pytest.raises(InputError, match=r"line 2, .* lacks a finite number"):
+        read(f"{path}:Y")
 
 
 def test_patterns_as_text(tmp_path):

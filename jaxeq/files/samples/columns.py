@@ -6,7 +6,6 @@ layout is read off the lines well below the top, and the numbers start where tha
 
 import collections
 import contextlib
-import io
 import itertools
 import re
 import tempfile
@@ -29,6 +28,7 @@ _WIDEST = 64  # columns. A longer line is a row of samples
 _STRAY = 8  # lines of numbers above a line of text, that may still belong to a header
 _HOLE = re.compile(r"(?i)[-+]?(nan|inf(inity)?|∞|n/a|#[A-Z/0]+[!?]?)")
 _MISTYPED = re.compile(r"[-+]?\d*[.,]\d+(?!.*[^\W\d]{2})[^\s:/]*")  # not a date, nor with a unit
+_UNIT = re.compile(r"(?i)[(\[]?(m?V|volts?|m?A|m?W|a\.?u\.?|-)[)\]]?")
 OVERRANGE = 9e37  # SCPI instruments give 9.9E+37 for a sample that was out of range
 
 
@@ -76,8 +76,8 @@ def read_columns(path: Path, stack: contextlib.ExitStack) -> Columns:
     copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
     with path.open("rb") as file:
         encoding = encoding_of(file.read(4))
-        file.seek(0)
-        lines = _lines(io.TextIOWrapper(file, encoding, errors="replace"))
+    with path.open(encoding=encoding, errors="replace") as text:
+        lines = _lines(text)
         top = list(itertools.islice(lines, _TOP))
         if not top:
             raise InputError("it holds no numbers")
@@ -155,7 +155,7 @@ def _headers(above: list[str], form: _Form) -> list[str]:
     rows = (cells_of(line.lstrip("#% "), form.separator) for line in above)
     words = [[row[i] for i in form.numeric] for row in rows if len(row) > form.numeric[-1]]
     words = [row for row in words if parse_number(row[0]) is None][-2:]
-    if words and not re.fullmatch(r"(?i)[(\[]?(m?V|volts?|m?A|m?W)[)\]]?", words[-1][-1]):
+    if words and not _UNIT.fullmatch(words[-1][-1]):
         words = words[-1:]
     return [" ".join(row[i] for row in words).strip() for i in range(len(form.numeric))]
 
@@ -244,7 +244,8 @@ def _is_broken_row(line: str, form: _Form, follows_rows: bool) -> bool:
     if any(_HOLE.fullmatch(cell) or _MISTYPED.fullmatch(cell) for cell in faults):
         return True
     starts_as_a_row = parse_number(cells[0]) is not None and re.search(r"[.,eE]|^0$", cells[0])
-    return bool(starts_as_a_row and faults and (any(faults) or follows_rows))
+    has_samples = len(cells) - len(faults) > 1
+    return bool(starts_as_a_row and faults and (any(faults) or follows_rows or has_samples))
 
 
 def _lacks_a_number(line: _Line) -> InputError:
