@@ -51,7 +51,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--carrier",
         type=checked(real(-1e13, 1e13)),
         metavar="HZ",
-        help="where the carrier is in the file (default: the waveform's own; for I/Q, 0 too)",
+        help="the carrier's frequency in the file (default: the waveform's own; in I/Q samples, "
+        "0 is tried too)",
     )
     add(
         "--framing",

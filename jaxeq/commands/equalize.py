@@ -2,8 +2,8 @@
 
 The command finds the delay, polarity, gain, offset, clock, carrier offset and constellation by
 itself, fits a channel on the first symbols, and counts errors on the rest. Without --sent it starts
-blind, writes the bits, and predicts their error rate. The exit status is 1 if the lock was lost
-part way, and 2 if there was none.
+blind, writes the bits, and predicts their error rate. The exit status is 1 if the receiver lost its
+lock on the signal somewhere, and 2 if it never locked or the input was refused.
 """
 
 import argparse
@@ -25,6 +25,7 @@ EXAMPLES = """
   jaxeq equalize C1.trc --modulation 4pam --baud 26.5625e9
   jaxeq sweep --channels link/channel.json
 """
+_TOO_FEW_ERRORS = 0.01  # predicted ones: a BER under that would only show the Gaussian tail
 _OPTIONS = (
     "sps",
     "baud",
@@ -54,7 +55,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="WHAT",
         help="a file with the symbols, levels, bits, frame or waveform that was sent; or prbs7, "
         "prbs9, prbs11, prbs13, prbs15, prbs23, prbs31, prbs13q or prbs31q. A pattern shorter than "
-        "the capture repeats. Give it again for a second polarization or lane, or for an aggressor",
+        "the capture repeats. Give it again for a second polarization or lane, in the order of "
+        "the columns; or, with one column, for an aggressor whose crosstalk is to be taken off",
     )
     add(
         "--sps",
@@ -134,9 +136,10 @@ def run(arguments: Arguments) -> None:
 
 def _print_prediction(row: dict[str, Any]) -> None:
     print(f"shortened ({row['size']}) decided {row['bits']} bits.")
-    print(
-        f"Its LLRs predict a BER of {row['predicted_ber']:.1e}. That is a prediction, not a count."
-    )
+    ber = f"of {row['predicted_ber']:.1e}"
+    if row["predicted_ber"] * row["bits"] < _TOO_FEW_ERRORS:
+        ber = f"far below {1 / row['bits']:.1e}, which would be one error"
+    print(f"Its LLRs predict a BER {ber}. That is a prediction, not a count.")
     print(
         "Without the sent symbols, the bits are known only up to a delay, and a sign or rotation."
     )

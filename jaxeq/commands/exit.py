@@ -1,7 +1,8 @@
 """Draw EXIT charts: the transfer curves of equalizer and decoder, and the real trajectory.
 
-There is a row of charts for each Eb/N0. An equalizer that uses expectation propagation (EP) has a
-curve only if its rounds start afresh, as in ksep. Otherwise only its trajectory is drawn.
+There is a row of charts for each Eb/N0. With expectation propagation (EP), an equalizer's output
+depends on earlier iterations, so it has no EXIT curve, and only its trajectory is drawn. The
+exception is ksep, which forgets its messages between iterations.
 """
 
 import argparse

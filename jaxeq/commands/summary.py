@@ -35,7 +35,9 @@ def print_summary(
     subjects = {
         "channel": [_channel(channel, e.normalize) for channel in grid.channels],
         "pulse": [channel.origin for channel in grid.channels if channel.origin],
-        "capture": [line for channel in grid.channels for line in _capture(channel, grid)],
+        "capture": [
+            line for channel in grid.channels for line in _capture(channel, grid, has_code)
+        ],
         "noise": list(dict.fromkeys(filter(None, (_noise(c.model) for c in grid.channels)))),
         "Eb/N0": _energy(grid),
         "code": list(dict.fromkeys(f"{part.code_label}: {part.code}" for part in grid.parts)),
@@ -104,7 +106,7 @@ def _channel(channel: NamedChannel, normalize: bool) -> str:
     return f"{channel.label}: {count} {taps}; energy {channel.energy:.4g}, {scaling}"
 
 
-def _capture(channel: NamedChannel, grid: Grid) -> list[str]:
+def _capture(channel: NamedChannel, grid: Grid, has_code: bool) -> list[str]:
     if not (link := channel.capture):
         return []
     levels = ", or ".join(
@@ -119,9 +121,9 @@ def _capture(channel: NamedChannel, grid: Grid) -> list[str]:
         left_out.append("the transmitter's true levels")
     left_out += ["drift, jitter, errors of the fit, and whatever in the noise is not Gaussian"]
     return [
-        f"{channel.label} had an Es/N0 of {link.esn0_db:.1f} dB, which with this code is an Eb/N0 "
-        f"of {levels}",
-        f"the sweep leaves out {'; '.join(left_out)}",
+        f"{channel.label} had an Es/N0 of {link.esn0_db:.1f} dB"
+        + f", which with this code is an Eb/N0 of {levels}" * has_code,
+        f"the simulation leaves out {'; '.join(left_out)}",
         "it scales all noise together, even the part that is distortion and grows with the signal",
     ]
 

@@ -256,6 +256,14 @@ def test_published_points_are_too(separator, tmp_path):
     assert (curve.x.tolist(), curve.y.tolist()) == ([3.5, 4], [0.01, 0.002])
 
 
+@pytest.mark.parametrize("silence", [980, 1000, 5000])
+def test_silence_does_not_decide_how_the_numbers_are_written(silence, tmp_path):
+    i, q = np.pad(np.random.default_rng(0).integers(-99, 99, (2, 2000)), ((0, 0), (silence, 0)))
+    for lines in (map("{},{}".format, i, q), (f"{z:g}" if z else "0" for z in i + 1j * q)):
+        (tmp_path / "a.csv").write_text("\n".join(lines))
+        np.testing.assert_array_equal(read(tmp_path / "a.csv", may_be_iq=True)[0], i + 1j * q)
+
+
 def keysight(channels, kind=1):
     """A .bin as Keysight's programming guide lays it out, from (label, volts) for each channel."""
     body = b""
@@ -329,6 +337,6 @@ def test_columns_become_two_signals_only_if_two_were_sent(tmp_path):
     np.testing.assert_array_equal(
         signals("a,b,c,d", True, 2), [VOLTS + 1j * OTHER, 2j * OTHER - VOLTS]
     )
-    for part, cause in (("a,b,c", "pick one column"), ("a,short", "captured together")):
+    for part, cause in (("a,b,c", "too many for"), ("a,short", "captured together")):
         with pytest.raises(InputError, match=cause):
             signals(part, True, 2)

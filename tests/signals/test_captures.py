@@ -325,7 +325,7 @@ def test_a_sweep_on_the_fitted_channel_has_the_captures_error_rate(tmp_path):
     level = read_captured_link(tmp_path / "link" / "channel.json").esn0_db
     flags = "--code", "none", "--esn0", level, 20, "--frames", 100, "--receivers", "shortened"
     out, _ = run("sweep", "--channels", "link/channel.json", *flags, "--out", "s", cwd=tmp_path)
-    assert "the sweep leaves out drift" in out and "leaves a margin of" in out
+    assert "the simulation leaves out drift" in out and "leaves a margin of" in out
     swept = jaxeq.load_results(tmp_path / "s")
     assert swept["ber_low"][0] < counted["ber_high"] and counted["ber_low"] < swept["ber_high"][0]
 

@@ -1,5 +1,6 @@
 """What labs really have: carriers, frames, waveforms, two rails, two signals, slips, no symbols."""
 
+import contextlib
 import json
 
 import labs
@@ -13,8 +14,12 @@ import jaxeq
 from jaxeq import InputError
 from jaxeq.checks import InputWarning
 from jaxeq.files.links.captured_link import read_captured_link
+from jaxeq.signals.captures.diagnostics import check_counts, check_training
+from jaxeq.signals.captures.inputs import Sampling, open_inputs
+from jaxeq.signals.captures.paired_prbs import PairedPrbs, as_two_streams
 from jaxeq.signals.captures.prbs import PRBS, Prbs
 from jaxeq.signals.captures.precoding import Precoded
+from jaxeq.signals.captures.start import aligned
 from jaxeq.signals.captures.waveform import held_symbols, shaped_symbols
 from jaxeq.simulation.experiment.grid import Grid
 
@@ -68,6 +73,73 @@ def test_precoding_is_recognised(sent, is_precoded):
     first = 700 + round(start.time / 2)
     assert isinstance(start.sent.pattern, Precoded) == is_precoded
     assert_same_symbols(start.sent.symbols(-500, 8000), line[first - 500 : first + 8000])
+
+
+def two_streams(samples, name, modulation=None):
+    inputs = open_inputs(samples, name, Sampling(2), modulation, contextlib.ExitStack())
+    return as_two_streams(aligned(inputs.front, inputs.sent[0], 4000), inputs.sent[0])
+
+
+@pytest.mark.parametrize(
+    ("name", "weight", "modulation"),
+    [
+        ("prbs15", -0.5, "4pam"),
+        ("prbs15", 0.25, "bpsk"),
+        long("prbs11", -1j, "qpsk"),
+        long("prbs31", 1j, "qpsk"),
+    ],
+)
+def test_one_prbs_at_two_delays_makes_four_points(name, weight, modulation):
+    stream = 2.0 * labs.prbs(*PRBS[name], 11_000) - 1
+    sent = stream[:10_000] + weight * stream[1000:]
+    start = two_streams(labs.capture(sent, "gaussian", 18, sps=2), name)
+    assert start.sent.mapping.modulation == modulation
+    expected = (stream if modulation == "bpsk" else sent)[round(start.time / 2) :]
+    assert_same_symbols(start.sent.symbols(0, 9000), expected[:9000])
+
+
+def test_a_second_stream_that_could_be_an_echo_needs_the_modulation():
+    stream = 2.0 * labs.prbs(*PRBS["prbs15"], COUNT) - 1
+    samples = labs.capture(stream[30:] + stream[:-30] / 2, "gaussian", 18, sps=2)
+    with pytest.warns(InputWarning, match="taken for an echo"):
+        assert two_streams(samples, "prbs15").sent.mapping.modulation == "bpsk"
+    assert isinstance(two_streams(samples, "prbs15", "4pam").sent.pattern, PairedPrbs)
+
+
+@pytest.mark.long
+def test_qpsk_from_one_prbs_is_counted_under_a_wide_laser():
+    stream = 2.0 * labs.prbs(*PRBS["prbs15"], 20_000) - 1
+    samples = labs.capture(stream[97:] + 1j * stream[:-97], "nyquist", 15, sps=2, carrier=1e-3)
+    assert_no_errors(equalized(samples * labs.laser(len(samples), 1e-3 / 2), "prbs15"), 35_000)
+
+
+@pytest.mark.parametrize("dropped", [3, 1000])
+def test_samples_that_were_dropped_in_the_training_are_named(dropped):
+    samples = np.delete(labs.capture(FOUR, "tail", 22, sps=4), 4 * 2500 + np.arange(dropped))
+    trained, _, _ = trained_on(samples, FOUR, 4, 3000)
+    cause = r"near sample (9[5-9]|10[01])\d\d, as if samples were dropped.*Train on 2[34]00"
+    with pytest.warns(InputWarning, match=cause):
+        check_training(trained, np.zeros((1, 2)))
+    with pytest.raises(InputError, match=cause):
+        check_training(trained, np.full((1, 2), 0.4))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_trellis_that_is_clearly_behind_a_dfe_gets_a_warning():
+    rows = {"ffe": {"ber_high": 1e-2}, "dfe": {"ber_high": 1e-3}}
+    check_counts(rows | {"shortened": {"ber_low": 1e-3}})
+    with pytest.warns(InputWarning, match="shortened makes more errors than dfe"):
+        check_counts(rows | {"shortened": {"ber_low": 2e-3}})
+
+
+@pytest.mark.long
+def test_two_lanes_that_are_given_in_the_wrong_way_get_warnings():
+    other = labs.levels(4, COUNT, 5)
+    lanes = [labs.capture(x, "nyquist", 24, sps=2, seed=i) for i, x in enumerate((FOUR, other))]
+    with pytest.warns(InputWarning, match="If they are two lanes"):
+        equalized(lanes[0] + 1j * lanes[1], FOUR)
+    with pytest.warns(InputWarning, match="aggressor is [56].. dB stronger"):
+        equalized(lanes[0] / 2 + lanes[1], [FOUR, other])
 
 
 @pytest.mark.long

@@ -163,8 +163,10 @@ def _signals(columns: Columns, part: str | None, may_be_iq: bool, most: int) -> 
     is_paired = is_real and (len(chosen) > most or (len(chosen) == 2 and (may_be_iq or is_named_q)))
     if len(chosen) > most * (1 + is_paired) or len(chosen) == 3:
         raise InputError(
-            "pick one column, or two real ones for I and Q. For two signals, give twice as many, "
-            "and what was sent for each"
+            f"{len(chosen)} columns are too many for {('one signal', 'two signals')[most > 1]}, as "
+            "a signal is one column, or two real ones for I and Q. Pick fewer"
+            + "; or for two signals, give what was sent for each"
+            * (most == 1)
         )
     labels = [_label(columns, i) for i in chosen]
     if is_paired:

@@ -81,9 +81,11 @@ def read_columns(path: Path, stack: contextlib.ExitStack) -> Columns:
         top = list(itertools.islice(lines, _TOP))
         if not top:
             raise InputError("it holds no numbers")
-        form = _form_of([line.text for line in top])
+        later = _after_silence(path, encoding, top)
+        form = _form_of([line.text for line in later or top])
         first = _first_row(top, form)
-        is_complex = any(re.search(r"[\d.][ij]\b", x.text) for x in top[first:][-_TOP // 2 :])
+        shown = (later or top[first:])[-_TOP // 2 :]
+        is_complex = any(re.search(r"[\d.][ij]\b", line.text) for line in shown)
         dtype = complex if is_complex else float
         gaps: dict[int, int] = {}
         overrange: dict[int, int] = {}
@@ -108,6 +110,17 @@ def read_columns(path: Path, stack: contextlib.ExitStack) -> Columns:
     return Columns(
         recording, _headers(above, form), places, _settings(above, beside, form), overrange
     )
+
+
+def _after_silence(path: Path, encoding: str, top: list[_Line]) -> list[_Line]:
+    """Lines that show the layout, if the top ends in copies of one line, such as 0,0; else none."""
+    ends = [line.text for line in top[_TOP // 2 :]]
+    if len(top) < _TOP or ends.count(ends[0]) < len(ends) - _BESIDE:
+        return []
+    with path.open(encoding=encoding, errors="replace") as text:
+        others = (x for x in itertools.islice(_lines(text), _TOP // 2, None) if x.text != ends[0])
+        later = list(itertools.islice(others, _TOP))
+    return later if len(later) > _TOP // 2 else []
 
 
 def _noting_gaps(lines: Iterable[_Line], gaps: dict[int, int]) -> Iterator[_Line]:

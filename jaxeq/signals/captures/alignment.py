@@ -21,7 +21,7 @@ from jaxeq.signals.captures.search import (
 from jaxeq.signals.captures.sent import ListedPattern, SentSymbols, is_idle
 from jaxeq.signals.captures.spectrum import band_centre
 
-_PROBE, _LONG_PROBE = 2048, 8192  # symbols that are looked for; and those that give a long PRBS
+PROBE, LONG_PROBE = 2048, 8192  # symbols that are looked for; and those that give a long PRBS
 _MOST_PROBES, _MOST_LONG_PROBES, _THOROUGH_PROBES = 48, 4, 4
 _MOST_IDLE_PROBES = 200
 _WINDOW = 512  # symbols, in the steps back to the signal's start
@@ -64,8 +64,8 @@ def find_alignment(front: FrontEnd, sent: Candidates, train: int) -> Alignment |
     and show little of a channel.
     """
     symbols = front.symbols_from(2 * front.first_time)
-    count = min(_PROBE, train, symbols)
-    room = symbols - (min(_LONG_PROBE, symbols) if sent.is_long else count)
+    count = min(PROBE, train, symbols)
+    room = symbols - (min(LONG_PROBE, symbols) if sent.is_long else count)
     # A probe must fall wholly within a pattern that was sent only once.
     step = max(count // 2, min(sent.patterns[0].period, symbols) // 3)
     probes = min(math.ceil(room / step) + 1, _MOST_LONG_PROBES if sent.is_long else _MOST_PROBES)
@@ -97,10 +97,10 @@ def find_alignment(front: FrontEnd, sent: Candidates, train: int) -> Alignment |
 def find_beside(start: Alignment, sent: Candidates) -> SentSymbols | None:
     """Find the symbols of a second transmitter, which has the clock and carrier of the first."""
     symbols = start.front.symbols_from(start.time + start.front.first_time)
-    count = min(_LONG_PROBE if sent.is_long else _PROBE, symbols)
+    count = min(LONG_PROBE if sent.is_long else PROBE, symbols)
     rest = without(start.probe(count), start.sent.symbols(0, count))
-    match = best_match(rest, sent, min(_PROBE, count), is_thorough=True)
-    return match and _in_right_copy(start._replace(sent=match.sent), min(_PROBE, count)).sent
+    match = best_match(rest, sent, min(PROBE, count), is_thorough=True)
+    return match and _in_right_copy(start._replace(sent=match.sent), min(PROBE, count)).sent
 
 
 def realigned(expected: Alignment, count: int) -> Alignment | None:
@@ -136,7 +136,7 @@ def _data_windows(sent: SentSymbols, count: int) -> Iterator[bool]:
 
 
 def _has_data(sent: SentSymbols) -> bool:
-    return any(_data_windows(sent, min(sent.period, _MOST_IDLE_PROBES * _PROBE)))
+    return any(_data_windows(sent, min(sent.period, _MOST_IDLE_PROBES * PROBE)))
 
 
 def _in_right_copy(found: Alignment, count: int) -> Alignment:

@@ -133,7 +133,7 @@ def _from_decisions(
             variance = min(closure, LOCKED) * (2 - is_real) * (least_distance(points) / 2) ** 2
             output = np.convolve(samples[:, 0], weights[:-1], "same")[:, None]
             unknown = np.full((track.length, 1), np.nan)
-            track = Scout(points, variance, weights[-1:]).moved(track, output, unknown, False)
+            track = Scout(points, variance, weights[-1:], track).moved(track, output, unknown, None)
             samples = front.samples(track)
         windows = windows_of(samples, front.sps)
         rows = windows[_is_heard(windows)]

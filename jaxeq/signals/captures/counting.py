@@ -29,6 +29,8 @@ class Loss(NamedTuple):
     start: float
     stop: float | None
     """None if it goes on to the capture's end."""
+    bits_before: int
+    """How many bits were counted before it."""
 
 
 def count_errors(
@@ -70,7 +72,9 @@ def _count_from(
             continue
         rest = rest.part(0, lock and lock.track.stop - rest.track.first)
         counter.add_lost(rest, *streams.bits(rest.track.first, rest.track.stop))
-        losses.append(Loss(rest.track.values[TIME, 0], lock and lock.track.values[TIME, -1]))
+        end = lock and lock.track.values[TIME, -1]
+        end = end if end and end < trained.front.recording.length else None
+        losses.append(Loss(rest.track.values[TIME, 0], end, counter.symbols * streams.width))
     return losses
 
 

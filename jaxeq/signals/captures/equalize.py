@@ -25,7 +25,7 @@ from jaxeq.numerics.tracing import usual_settings
 from jaxeq.runtime.devices import cpu_if_small, describe_devices
 from jaxeq.runtime.progress import Progress
 from jaxeq.signals.captures.counting import Loss, count_errors
-from jaxeq.signals.captures.diagnostics import check_training
+from jaxeq.signals.captures.diagnostics import check_counts, check_training
 from jaxeq.signals.captures.error_counter import ErrorCounter, ReceiverScore
 from jaxeq.signals.captures.findings import described, fitted_parameters, link_of
 from jaxeq.signals.captures.inputs import Sampling, open_inputs
@@ -141,7 +141,7 @@ def equalize_capture(
             link = link_of(trained)
             findings = fitted_parameters(trained, link, is_blind)
             check_training(trained, receivers.training_ber)
-            _tell(described(findings, trained))
+            _tell(described(findings, trained, link))
             _tell(() if is_blind else receivers.described().items())
             counter = ErrorCounter(trained.streams.width, folder, stack)
             total = front.symbols_from(0)
@@ -163,7 +163,9 @@ def equalize_capture(
             _row(name, score, counter, receivers.sizes[name], is_blind)
             for name, score in scores.items()
         ]
-        ends = [(start, stop or front.recording.length) for start, stop in losses]
+        if not is_blind:
+            check_counts({row["receiver"]: row for row in rows})
+        ends = [(loss.start, loss.stop or front.recording.length) for loss in losses]
         stretches = np.rint(ends).astype(int).reshape(-1, 2)
         if output:
             from jaxeq.signals.captures.figure import plot_capture  # Matplotlib is slow to import
@@ -174,7 +176,7 @@ def equalize_capture(
             counter.save("shortened", output.draft / "llr.npy")
             counter.save("bits", output.draft / "bits.npy")
             name = Path(inputs.name).name
-            figure = plot_capture(name, trained, link, counter.shown, scores, is_blind)
+            figure = plot_capture(name, trained, link, counter.shown, scores, losses, is_blind)
             save(figure, output.draft / "report.png")
             output.publish()
         columns = {key: np.array([row[key] for row in rows]) for key in rows[0]}
@@ -225,7 +227,7 @@ def _warn_of(losses: list[Loss], length: int, is_blind: bool) -> None:
         return
     places = [
         f"from sample {start:.0f} to {'the end' if stop is None else round(stop)}"
-        for start, stop in losses[:_NAMED_LOSSES]
+        for start, stop, _ in losses[:_NAMED_LOSSES]
     ]
     places += [f"and {len(losses) - _NAMED_LOSSES} more times"] * (len(losses) > _NAMED_LOSSES)
     if is_blind:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxeq.files.links.captured_link import CapturedLink
 from jaxeq.files.output.drawing import COLOURS, label_decades, new_figure, plain_text, short
+from jaxeq.signals.captures.counting import Loss
 from jaxeq.signals.captures.error_counter import ReceiverScore
 from jaxeq.signals.captures.receivers import Chunk
 from jaxeq.signals.captures.training import TrainedModel
@@ -25,6 +26,7 @@ def plot_capture(
     link: CapturedLink,
     shown: Chunk,
     scores: dict[str, ReceiverScore],
+    losses: list[Loss],
     is_blind: bool,
 ) -> Figure:
     """The figure. Of two signals, all but the errors are the first's."""
@@ -44,7 +46,11 @@ def plot_capture(
     label_decades(axes["l"])
     axes["l"].minorticks_off()
     axes["l"].set(title="After: the LLRs of shortened", xlabel="LLR", ylabel="bits")
-    _draw_errors(axes["e"], scores, trained.streams.width * trained.streams.counted, is_blind)
+    width = trained.streams.width * trained.streams.counted
+    for i, loss in enumerate(losses):
+        label = None if i else "lock lost"
+        axes["e"].axvline(loss.bits_before / width, color="black", ls=":", lw=1.2, label=label)
+    _draw_errors(axes["e"], scores, width, is_blind)
     for each in axes.values():
         each.grid(linewidth=0.4, alpha=0.6)
     figure.suptitle(f"{short(name)}: Es/N0 {link.esn0_db:.1f} dB", parse_math=False)

@@ -83,14 +83,14 @@ def fitted_parameters(trained: TrainedModel, link: CapturedLink, is_blind: bool)
         faults = (at_transmitter(trained.models, rails, i) for i in range(streams.counted))
         found["iq_at_transmitter"] = [each._asdict() for each in faults]
     if len(streams.sent) > 1:
-        found["crosstalk_db"] = _crosstalk(trained)
+        found["crosstalk_db"] = crosstalk_db(trained)
     for name, part in (("curve", model.curve), ("noise_growth", model.noise)):
         if name in link.kept:
             found[name] = {"coefficients": as_json(part.coefficients), "range": part[1:]}
     return found
 
 
-def _crosstalk(trained: TrainedModel) -> list[float]:
+def crosstalk_db(trained: TrainedModel) -> list[float]:
     """In each signal, the power of the other transmitter over that of its own, in dB."""
     first = trained.streams.decided // trained.streams.counted  # streams of the first transmitter
     ratios = []
@@ -101,23 +101,26 @@ def _crosstalk(trained: TrainedModel) -> list[float]:
     return ratios
 
 
-def described(found: dict[str, Any], trained: TrainedModel) -> list[tuple[str, str]]:
+def described(
+    found: dict[str, Any], trained: TrainedModel, link: CapturedLink
+) -> list[tuple[str, str]]:
     """What was fitted in words, with a line for each subject."""
     model, kept, streams = trained.models[0], trained.features.names, trained.streams
-    which = (
-        f"value {found['first_value']} of the pattern"
-        if "first_value" in found
-        else "the training's first symbol"
-    )
+    which = f" (value {found['first_value']} of the pattern)" if "first_value" in found else ""
+    ppm = found["clock_ppm"]
     offset = complex(*found["offset"]) if "carrier" in found else found["offset"]
     if "carrier" in found:
         turn = f"phase {found['phase_deg']:g}°, carrier {found['carrier']:+.4g} cycles a symbol"
+        if rate := trained.front.recording.rate:
+            turn += f" ({found['carrier'] * rate / trained.front.ratio:+.6g} Hz)"
     else:
         turn = f"polarity {'normal' if found['polarity'] > 0 else 'inverted'}"
     roles = ["", "" if streams.counted > 1 else "; an aggressor, which is taken off"]
     iq = [
-        f"at the {place}{f' of signal {i}' * (streams.counted > 1)}, Q is {fault['skew']:+.2f} "
-        f"symbols later than I and {fault['imbalance_db']:+.2f} dB stronger, and "
+        f"at the {place}{f' of signal {i}' * (streams.counted > 1)}, Q is "
+        f"{abs(fault['skew']):.2f} symbols {'later' if fault['skew'] >= 0 else 'earlier'} than I, "
+        f"{abs(fault['imbalance_db']):.2f} dB "
+        f"{'stronger' if fault['imbalance_db'] >= 0 else 'weaker'}, and "
         f"{fault['quadrature_deg']:+.1f}° from quadrature"
         for place in ("receiver", "transmitter")
         for i, fault in enumerate(found.get(f"iq_at_{place}", ()), 1)
@@ -134,8 +137,8 @@ def described(found: dict[str, Any], trained: TrainedModel) -> list[tuple[str, s
         ),
         (
             "timing",
-            f"{which} has its largest tap at sample {found['first_sample']:g}; "
-            f"{found['clock_ppm']:+g} ppm more samples a symbol",
+            f"the training starts at sample {found['first_sample']:g}{which}; over its length, "
+            f"symbols are {abs(ppm):g} ppm {'longer' if ppm >= 0 else 'shorter'} than stated",
         ),
         ("level", f"rms {found['gain']:.3g}, offset {offset:.3g}, {turn}"),
         *(("I and Q", line) for line in iq),
@@ -144,8 +147,8 @@ def described(found: dict[str, Any], trained: TrainedModel) -> list[tuple[str, s
             "model",
             f"a pulse of {model.span} symbols at {model.sps} sample{'s' * (model.sps > 1)} each, "
             f"behind a whitening filter of order {len(model.whitening) - 1}; "
-            f"Es/N0 {found['esn0_db']:.1f} dB" + " for each of I and Q" * bool(streams.rails),
+            f"Es/N0 {link.esn0_db:.1f} dB" + " for each of I and Q" * bool(streams.rails),
         ),
         ("kept", "; ".join(_WORDS[name] for name in kept) or "nothing but the linear model"),
-        ("no help", "; ".join(unkept)),
+        ("not needed", "; ".join(unkept)),
     ]

@@ -43,7 +43,7 @@ class Follower:
         self._trained, self._ffe, self._equalizer = trained, ffe, equalizer
         self._sps, self._decided = trained.front.sps, trained.streams.decided
         variance = np.mean([noise.variance(ffe.points) for noise in ffe.noise])
-        self._scout = Scout(ffe.points, float(variance), ffe.constant)
+        self._scout = Scout(ffe.points, float(variance), ffe.constant, trained.track)
 
         track = trained.track.over(max(trained.track.length - CHUNK, 0), trained.track.length)
         block = self._block(track, self._around(trained.streams, track.first))
@@ -69,7 +69,7 @@ class Follower:
         """
         steady = before.over(before.stop, first + CHUNK).over(first, first + CHUNK)
         block = self._block(steady, self._around(streams, first))
-        track = self._scouted(block, is_anchored)
+        track = self._scouted(block, before if is_anchored else None)
         scouted = block if track is steady else self._block(track, block.around)
         if self._is_open:
             scouted, error = self._settled(scouted, steady)
@@ -122,19 +122,19 @@ class Follower:
                 error = self._error(tried, decide(tried))
         return tried if error.mean_log_misfit < misfit else block
 
-    def _scouted(self, block: Block, is_anchored: bool) -> Track:
+    def _scouted(self, block: Block, before: Track | None) -> Track:
         """The scout's track, if the FFE's output looks worse anywhere than it did in training."""
         is_data = block.around.is_data[MARGIN:-MARGIN, : self._decided]
         scores = self._scout.scores(self._ffe_output(block)).mean(1)
         is_inside = block.is_inside[:: self._sps][MARGIN + 8 : 8 - MARGIN]
         worst = np.where(is_inside, scores, np.inf).reshape(-1, _WINDOW).mean(1).min()
-        if is_anchored and is_data.all() and worst > self._lowest_score:
+        if before and is_data.all() and worst > self._lowest_score:
             return block.track
         # Here a frame's header keeps its own symbols, which show the phase.
         output = self._ffe.convolved(self._trained.linearized(block.samples))
         known = np.where(is_data, np.nan, block.around.nominal[MARGIN:-MARGIN, : self._decided])
         inside = output[MARGIN * self._sps : -MARGIN * self._sps]
-        return self._scout.moved(block.track, inside, known, is_anchored)
+        return self._scout.moved(block.track, inside, known, before)
 
     @staticmethod
     def _around(streams: Streams, first: int) -> Symbols:

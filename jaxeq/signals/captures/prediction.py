@@ -37,8 +37,9 @@ def trained_blind(
     if not eye:
         raise InputError(
             f"it has not locked: no linear equalizer opens an eye of {mapping.modulation}. Check "
-            f"the modulation, and that sps, {front.ratio:g}, is right to 0.1%; or give the symbols "
-            "that were sent, which a closed eye needs"
+            f"the modulation, and that {front.ratio:g} samples a symbol (sps, or the sample rate "
+            "over baud) is right to 0.1%; or give the symbols that were sent, which a closed eye "
+            "needs"
         )
     labels, first = eye.labels[_EDGE:-_EDGE], _EDGE + _first_data(eye.labels[_EDGE:-_EDGE], train)
     labels = eye.labels[first:][:train].copy()
@@ -98,15 +99,16 @@ def decide_all(
     rate = trained.track.rates[TIME]
     first = int((front.first_time - trained.track.values[TIME, 0]) / rate) + OVERLAP // 2
     start = trained.track.over(first, first + 1).going_on(first, trained.track.rates)
-    was_lost = False
+    was_lost, bits = False, 0
     for chunk in receivers.chunks(Lock(start, trained.streams), is_anchored=False):
         llr, times = chunk.llr["shortened"].copy(), chunk.track.values[TIME]
         closure = closure_of(chunk.sliced, receivers.points).mean(1)
         for at in np.array_split(np.arange(len(llr)), max(len(llr) // _WINDOW, 1)):
             if is_lost := closure[at].mean() > UNLOCKED:
                 llr[at] = 0
-                losses.append(Loss(losses.pop().start if was_lost else times[at[0]], times[at[-1]]))
-            was_lost = is_lost
+                loss = losses.pop() if was_lost else Loss(times[at[0]], None, bits)
+                losses.append(loss._replace(stop=times[at[-1]]))
+            was_lost, bits = is_lost, bits + int(np.count_nonzero(llr[at]))
         counter.add(
             chunk._replace(llr={"shortened": llr}), (llr < 0) * 1, np.ones(llr.shape[:2], bool)
         )

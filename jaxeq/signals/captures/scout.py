@@ -21,7 +21,8 @@ from jaxeq.signals.captures.sent import least_distance
 from jaxeq.signals.captures.spectrum import upsampled
 from jaxeq.signals.captures.track import PHASE, TIME, Track
 
-_BIN = 16  # symbols, between which the path may move
+_BINS = 16, 8, 4  # symbols, between which the path may move: fewer if the phase is fast
+_APART = 64  # symbols, over which a smoothed track still shows how far the phase moved
 _MOVES = 1, 3  # the most steps of such a move, in timing and in phase
 _STEP_COST = 2.0  # in nats
 _FINE = 8  # steps of the grid that move the outermost point by the least distance
@@ -43,13 +44,23 @@ def symmetry_of(points: np.ndarray) -> int:
 
 
 class Scout:
-    """For an equalizer whose output is one of the points, plus noise of this E|n|²."""
+    """For an equalizer whose output is one of the points, plus noise of this E|n|².
 
-    def __init__(self, points: np.ndarray, variance: float, constant: np.ndarray) -> None:
+    `seen` is a track of the same link, which shows how fast the phase may change.
+    """
+
+    def __init__(
+        self, points: np.ndarray, variance: float, constant: np.ndarray, seen: Track
+    ) -> None:
         self._constant, self._is_real = constant, not np.iscomplexobj(points)
         self._symmetry, distance = symmetry_of(points), least_distance(points)
         self._has_leak = abs(constant).max() > distance / (2 * _FINE)  # which breaks the symmetry
         self._step = distance / abs(points).max() / _FINE
+        # The variance of a laser's phase grows in proportion to time.
+        phase = seen.values[PHASE]
+        bends = phase[2 * _APART :] - 2 * phase[_APART:-_APART] + phase[: -2 * _APART]
+        growth = bends.var() / (2 * _APART)
+        self._bin = next((size for size in _BINS if growth * size < self._step**2), _BINS[-1])
         self._edge = abs(points).max() + distance
         # The grid's own coarseness adds to the noise.
         self._spread = (1 + self._is_real) * (variance + (distance / _FINE) ** 2 / 2)
@@ -63,15 +74,15 @@ class Scout:
         return _looked_up(self._table, self._edge, output)
 
     def moved(
-        self, track: Track, output: np.ndarray, known: np.ndarray, is_anchored: bool = True
+        self, track: Track, output: np.ndarray, known: np.ndarray, before: Track | None
     ) -> Track:
         """The track along the likeliest path; the same object if that stays where it is.
 
         `output` is the equalizer's at every sample, before any real part or constant. `known` has
-        the symbols that are no data, and NaN elsewhere. If the track `is_anchored`, its start is
-        taken to be right.
+        the symbols that are no data, and NaN elsewhere. `before` is a track that is known to
+        be right, and ends just after this one starts; with None, the start may be anywhere.
         """
-        sps, count = len(output) // track.length, track.length // _BIN * _BIN
+        sps, count = len(output) // track.length, track.length // self._bin * self._bin
         times = min(2 * math.ceil(0.5 / self._step), _MOST_TIMES)
         circle = 2 * np.pi / (self._symmetry if np.isnan(known).all() and not self._has_leak else 1)
         turns = min(math.ceil(2 * np.pi / self._symmetry / self._step), _MOST_PHASES)
@@ -84,21 +95,25 @@ class Scout:
         grid = fine[(np.arange(count)[:, None] * times + offsets) % len(fine)]
         steps = jax.device_get(
             _likeliest_steps(
-                floating(grid.reshape(-1, _BIN, *grid.shape[1:]) + 0j),
-                floating(known[:count].reshape(-1, _BIN, known.shape[1]) + 0j),
+                floating(grid.reshape(-1, self._bin, *grid.shape[1:]) + 0j),
+                floating(known[:count].reshape(-1, self._bin, known.shape[1]) + 0j),
                 floating(np.exp(-1j * phases)),
                 floating(self._constant + 0j),
                 floating(self._table),
-                floating(np.array([self._edge, self._spread, _STEP_COST * is_anchored])),
+                floating(np.array([self._edge, self._spread, _STEP_COST * bool(before)])),
             )
         )
         if not steps.any():
             return track
-        centres = _BIN * np.arange(len(steps)) + (_BIN - 1) / 2
+        centres = self._bin * np.arange(len(steps)) + (self._bin - 1) / 2
         sizes = track.rates[TIME] / times, circle / len(phases)
         for row, path, size in zip((TIME, PHASE), steps.cumsum(0).T, sizes):
             path = smoothed(np.pad(path, 1, "edge"), 3)[1:-1]
             track = track.moved(row, size * np.interp(np.arange(track.length), centres, path))
+        if before:  # paths that are whole circles apart are equally likely, but for their start
+            shared = max(track.first, before.first), before.stop
+            apart = (track.over(*shared).values - before.over(*shared).values)[PHASE].mean()
+            track = track.moved(PHASE, -circle * round(apart / circle))
         return track
 
 

@@ -220,8 +220,7 @@ def _best_of(probe: Probe, found: list[Match]) -> Match | None:
     for each in sorted(found, key=lambda each: each.sent.mapping.constellation.bits_per_symbol):
         symbols = each.sent.symbols(0, count)
         carrier = _carrier_of(probe[each.phase], symbols)
-        samples = as_one_signal(_turned(probe, -carrier), symbols, each.phase)
-        left = float(misfit(samples, symbols).mean() / np.mean(abs(samples) ** 2))
+        left = share_left(_turned(probe, -carrier), symbols, each.phase)
         # So many taps explain their share of any samples, and more of a short period's.
         if left >= 1 - 3 * len(_LAGS) / min(each.sent.period, count):
             continue
@@ -235,6 +234,12 @@ def _best_of(probe: Probe, found: list[Match]) -> Match | None:
                 continue
         best = each._replace(carrier=carrier, left=left)
     return best
+
+
+def share_left(probe: Probe, symbols: np.ndarray, phase: int = 0) -> float:
+    """The share of a probe's power that is unexplained by symbols that are strongest at a phase."""
+    samples = as_one_signal(probe, symbols, phase)
+    return float(misfit(samples, symbols).mean() / np.mean(abs(samples) ** 2))
 
 
 def _turned(probe: Probe, carrier: float) -> Probe:

@@ -9,6 +9,7 @@ from jaxeq.signals.captures.alignment import Alignment, find_alignment, find_bes
 from jaxeq.signals.captures.front_end import FrontEnd
 from jaxeq.signals.captures.inputs import Inputs
 from jaxeq.signals.captures.mappings import decisions_on
+from jaxeq.signals.captures.paired_prbs import as_two_streams
 from jaxeq.signals.captures.prediction import trained_blind
 from jaxeq.signals.captures.receivers import CaptureReceivers
 from jaxeq.signals.captures.search import Candidates
@@ -33,6 +34,8 @@ def trained_receivers(
         assert modulation is not None
         return trained_blind(front, decisions_on(modulation, front.is_complex), train, size), None
     start = aligned(front, inputs.sent[0], train)
+    if len(inputs.sent) == 1:  # otherwise the PRBS at another delay is the second transmitter's
+        start = as_two_streams(start, inputs.sent[0])
     sent = [start.sent, *(_second(start, each) for each in inputs.sent[1:])]
     steady = start.front.steady(start.time, train, start.carrier)
     trained = train_on(start.front, Streams(tuple(sent), front.signals), steady)
@@ -49,7 +52,7 @@ def aligned(front: FrontEnd, sent: Candidates, train: int) -> Alignment:
         hint = f" (it has {each:.4g} samples for each value that was sent)"
     raise InputError(
         "the sent symbols do not fit it at any delay: check that they belong to this capture, and "
-        f"that sps, {front.ratio:g}, is right{hint}"
+        f"that {front.ratio:g} samples a symbol (sps, or the sample rate over baud) is right{hint}"
         + (front.recording.format_hint and f"; {front.recording.format_hint}")
     )
 
@@ -69,8 +72,8 @@ def _second(start: Alignment, sent: Candidates) -> SentSymbols:
     raise InputError(
         f"its two signals must have the same modulation and labels, but the first has "
         f"{start.sent.mapping.modulation} from {start.sent.mapping.words}, and the second "
-        f"{found.mapping.modulation} from {found.mapping.words}. Equalize one column at a time, "
-        "with the other's symbols as the second that were sent"
+        f"{found.mapping.modulation} from {found.mapping.words}. Equalize one column at a time: "
+        "give its own symbols first, and those of the other column second, as an aggressor"
     )
 
 

@@ -278,8 +278,8 @@ class Experiment:
     )
     target_ber: float | None = _setting(
         STOP, real(1e-30, 1), Flag.NUMBER, "BER",
-        "skip a curve's later points once its BER is this low (default 1e-4 with auto; with rare, "
-        "1e-9 with auto and else 1e-15)",
+        "skip a curve's later points once its BER is this low (default: none for a list of "
+        "levels, and 1e-4 for the levels 'auto'; with rare, 1e-15 and 1e-9)",
         role=IdentityRole.NONE,
     )
     time: float | str | None = _setting(
@@ -290,8 +290,8 @@ class Experiment:
     )
     rare: bool = _setting(
         STOP, switch, Flag.SWITCH, None,
-        "estimate error rates that are too low to count, by following failed frames to higher "
-        "Eb/N0",
+        "estimate error rates that are too low to count, by rare-event simulation: frames that "
+        "fail at one Eb/N0 are varied at random, to find the share that still fail at the next",
         default=False, role=IdentityRole.NONE,
     )
     runs: int | None = _setting(
