@@ -6,7 +6,7 @@ from jaxeq import limits
 from jaxeq.checks import InputError, warn
 from jaxeq.signals.captures.cross_validation import delayed
 from jaxeq.signals.captures.findings import crosstalk_db
-from jaxeq.signals.captures.sent import least_distance
+from jaxeq.signals.captures.sent import is_idle, least_distance
 from jaxeq.signals.captures.track import TIME
 from jaxeq.signals.captures.training import TrainedModel
 
@@ -62,6 +62,8 @@ def _jump_in_fit(trained: TrainedModel) -> str:
     starts = np.arange(0, len(errors), _WINDOW * data.sps)
     is_judged = data.usable & data.symbols.is_data[:, 0].repeat(data.sps)
     is_whole = np.add.reduceat(is_judged, starts) == _WINDOW * data.sps
+    # Idle words are fitted better than data, which would then seem to be the fault.
+    is_whole &= [not is_idle(data.symbols.labels[at:][:_WINDOW, 0]) for at in starts // data.sps]
     power = np.add.reduceat(abs(errors) ** 2, starts)[is_whole]
     if not len(power) or not (is_bad := power > _JUMP * np.quantile(power, 0.1)).any():
         return ""
