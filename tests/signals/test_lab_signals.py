@@ -15,6 +15,7 @@ from jaxeq import InputError
 from jaxeq.checks import InputWarning
 from jaxeq.files.links.captured_link import read_captured_link
 from jaxeq.signals.captures.diagnostics import check_counts, check_training
+from jaxeq.signals.captures.findings import described
 from jaxeq.signals.captures.inputs import Sampling, open_inputs
 from jaxeq.signals.captures.paired_prbs import PairedPrbs, as_two_streams
 from jaxeq.signals.captures.prbs import PRBS, Prbs
@@ -239,6 +240,16 @@ def test_a_fault_of_i_and_q_is_measured_where_it_is(place, fault, carrier, tmp_p
     assert (abs(errors) < [0.03, 0.15, 1]).all()
     streams = read_captured_link(tmp_path / "channel.json").channel.streams
     assert streams == (2 if place == "transmitter" else None)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_late_q_does_not_pass_for_an_inverted_spectrum(sign):
+    clean = labs.capture(SIXTEEN, "nyquist", 90, sps=2)
+    samples = clean.real + sign * 1j * labs.skewed(clean, 2.6, 1, 0).imag
+    samples = labs.noisy(samples * np.exp(0.03j * np.arange(len(clean))), 20)
+    trained, link, found = trained_on(samples, SIXTEEN, 2, 1500)
+    assert ("inverted" in dict(described(found, trained, link))["symbols"]) == (sign < 0)
 
 
 def test_no_fault_of_i_and_q_is_invented():

@@ -7,7 +7,8 @@ import numpy as np
 from jaxeq.files.links.captured_link import CapturedLink, as_json
 from jaxeq.link.channels.channel import Channel
 from jaxeq.link.constellation import MODULATIONS, Constellation, as_constellation, points_of
-from jaxeq.signals.captures.iq import at_receiver, at_transmitter
+from jaxeq.signals.captures.iq import at_receiver, at_transmitter, q_against_i
+from jaxeq.signals.captures.mappings import INVERTED
 from jaxeq.signals.captures.sent import ListedPattern
 from jaxeq.signals.captures.track import OFFSET_I, OFFSET_Q, PHASE, TIME, TURN
 from jaxeq.signals.captures.training import TrainedModel
@@ -101,6 +102,16 @@ def crosstalk_db(trained: TrainedModel) -> list[float]:
     return ratios
 
 
+def _reading(trained: TrainedModel, signal: int) -> str:
+    """How a transmitter's pattern was read. If Q is late, only its own pulse shows its sign."""
+    words, rails = trained.streams.sent[signal].mapping.words, trained.streams.rails
+    if not rails or signal >= trained.streams.counted:
+        return words
+    if q_against_i(trained.models, rails, signal)[1].real < 0:
+        return words.replace(INVERTED, "") if INVERTED in words else words + INVERTED
+    return words
+
+
 def described(
     found: dict[str, Any], trained: TrainedModel, link: CapturedLink
 ) -> list[tuple[str, str]]:
@@ -132,8 +143,8 @@ def described(
         crosstalk += f"; the polarization turns by {found['rotation']:.1e} rad a symbol"
     return [
         *(
-            ("symbols", f"{sent.mapping.modulation}, from {sent.mapping.words}{role}")
-            for sent, role in zip(streams.sent, roles)
+            ("symbols", f"{sent.mapping.modulation}, from {_reading(trained, i)}{roles[i]}")
+            for i, sent in enumerate(streams.sent)
         ),
         (
             "timing",

@@ -43,7 +43,11 @@ def at_receiver(correction: IqCorrection) -> IqFault:
 
 
 def at_transmitter(models: tuple[LinkModel, ...], rails: Rails, signal: int) -> IqFault:
-    """The fault that best turns the pulse of one signal's I into that of its Q."""
+    return IqFault.of(*q_against_i(models, rails, signal))
+
+
+def q_against_i(models: tuple[LinkModel, ...], rails: Rails, signal: int) -> tuple[float, complex]:
+    """The delay and the factor that best turn the pulse of one signal's I into that of its Q."""
     order = np.argsort(abs(rails.axes.imag))
     pulses = np.stack([model.taps[:, 2 * signal + order] for model in models]) / rails.axes[order]
     i, q = np.fft.fft(pulses, 256, 1).transpose(2, 0, 1)
@@ -51,7 +55,7 @@ def at_transmitter(models: tuple[LinkModel, ...], rails: Rails, signal: int) -> 
     likeness = np.exp(2j * np.pi * skews[:, None] * cycles) @ (q * i.conj()).sum(0)
     best = abs(likeness).argmax()
     size = np.linalg.norm(q) / np.linalg.norm(i)
-    return IqFault.of(float(skews[best]), size * np.exp(-1j * np.angle(likeness[best])))
+    return float(skews[best]), size * np.exp(-1j * np.angle(likeness[best]))
 
 
 def with_iq(front: FrontEnd, streams: Streams, track: Track) -> tuple[FrontEnd, Streams]:

@@ -25,6 +25,7 @@ from jaxeq.signals.captures.sent import (
     nearest_points,
 )
 
+INVERTED = ", with the spectrum inverted"
 _REAL = ("bpsk", "4pam", "8pam", "16pam")
 _COMPLEX = ("qpsk", "8psk", "16qam", "64qam", "256qam")
 _CROSSES = ("32qam", "128qam")  # which are tried on bits only if they are named
@@ -201,5 +202,5 @@ def _of_points(values: np.ndarray, choices: dict[str, Constellation]) -> SymbolM
 def _mirrored(mapping: SymbolMapping) -> SymbolMapping:
     return mapping._replace(
         constellation=Constellation(points_of(mapping.constellation).conj()),
-        words=f"{mapping.words}, with the spectrum inverted",
+        words=mapping.words + INVERTED,
     )
