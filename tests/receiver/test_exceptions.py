@@ -64,12 +64,23 @@ def test_uncoded_ksep_loses_frames_that_an_earlier_iteration_had():
     assert_still_about((np.maximum.accumulate(margins > 1) & (margins <= 0)).any(0).sum(), 25)
 
 
+def tipped_by_zeros(*case):
+    """The frames that decode at two successive levels with zeros or without, but not with both."""
+    a, b = decoded(*case), decoded(*case, with_zeros)
+    return ((a[1:] & a[:-1] & ~b[1:]) | (b[1:] & b[:-1] & ~a[1:])).any(0).sum()
+
+
 def test_zeros_around_the_taps_can_tip_uncoded_ep_on_the_frequency_smoother():
     link = jaxeq.Link(jaxeq.Uncoded(96), "4pam")
     receiver = jaxeq.Receiver(link, "bp-ep", iterations=12, smoother="frequency")
-    case = receiver, ill_conditioned, 12, 1024, range(12, 41, 4)
-    a, b = decoded(*case), decoded(*case, with_zeros)
-    assert_still_about(((a[1:] & a[:-1] & ~b[1:]) | (b[1:] & b[:-1] & ~a[1:])).any(0).sum(), 56)
+    assert_still_about(tipped_by_zeros(receiver, ill_conditioned, 12, 1024, range(12, 41, 4)), 56)
+
+
+@pytest.mark.parametrize(("name", "frames"), [("ffe", 49), ("dfe", 18)])
+def test_zeros_around_the_taps_lengthen_the_default_filters_and_can_tip_a_frame(name, frames):
+    link = jaxeq.Link(jaxeq.ConvolutionalCode("5,7", 96), "4pam")
+    case = jaxeq.Receiver(link, name, iterations=1), ill_conditioned, 12, 2048, range(4, 41, 4)
+    assert_still_about(tipped_by_zeros(*case), frames)
 
 
 def test_shortened_loses_short_frames_of_256_qam_while_it_follows_fading():

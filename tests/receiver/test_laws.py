@@ -229,13 +229,18 @@ def test_the_laws_on_a_known_channel(known, seed, frames):
     # The manual's exceptions: without a code, EP settles on wrong symbols in a few frames.
     is_exception = (known["smoother"], known["code"]) == ("frequency", "uncoded")
     alike = functools.partial(assert_alike, spared=int(is_exception))
+    # Zeros also lengthen the default filters of ffe and dfe, so compare with filters as long.
+    as_long = margins
+    if known["receiver"] in FILTERS:
+        name = with_default_lengths(known["receiver"], known["length"] + 2)
+        as_long = margins_of(jaxeq.Receiver(link, name, **options))
 
     for random, keys in batches(seed, frames):
         taps = taps_for(link, random, known["length"], is_complex)
         noises = link.noise_var(LEVELS_DB, taps)
         sent = [(*jax.device_get(send(keys, taps, v)), taps, v) for v in noises]
 
-        def changed(change, sent=sent):
+        def changed(change, margins=margins, sent=sent):
             return np.array([margins(bits, *change(*inputs)) for bits, *inputs in sent])
 
         usual = changed(lambda *inputs: inputs)
@@ -260,7 +265,8 @@ def test_the_laws_on_a_known_channel(known, seed, frames):
         turn = np.exp(2j * np.pi * random.random()) if is_complex else -1
         gain = turn * 10 ** random.uniform(-3, 3)
         alike(usual, changed(functools.partial(scaled, gain)), "a common gain matters")
-        alike(usual, changed(with_zeros), "zeros around the taps matter")
+        bare = usual if as_long is margins else changed(lambda *inputs: inputs, as_long)
+        alike(bare, changed(with_zeros), "zeros around the taps matter")
         sps = 1 + (seed + known["length"] // 3) % 2  # one of the two, as each is compiled
         alike(usual, changed(functools.partial(copied, sps)), "a second branch matters")
 
@@ -277,6 +283,13 @@ def copied(sps, received, taps, noise_var):
         return np.stack([received] * 2, 1), jaxeq.Channel(np.stack([taps] * 2, 1)), 2 * noise_var
     received, taps = (np.repeat(x, 2, 0)[:, None] for x in (received, taps))
     return received, jaxeq.Channel(taps, sps=2), 2 * noise_var
+
+
+def with_default_lengths(name, taps):
+    """The name of the ffe or the dfe with the lengths that the manual gives for so many taps."""
+    return (
+        f"ffe:{max(31, 4 * taps - 1)}" if name == "ffe" else f"dfe:{max(16, 2 * taps)}:{taps - 1}"
+    )
 
 
 def with_zeros(received, taps, noise_var):
