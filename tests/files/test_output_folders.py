@@ -205,7 +205,7 @@ def remembered(monkeypatch):
     for module, names in {
         tuning: ("tune_receiver", "compare"),
         charts: ("exit_chart",),
-        equalize: ("_aligned", "train_on", "CaptureReceivers"),
+        equalize: ("trained_receivers",),
     }.items():
         for name in names:
             once(module, name)
