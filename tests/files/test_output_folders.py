@@ -24,6 +24,7 @@ from jaxeq.signals.captures import equalize, figure
 from jaxeq.signals.recordings import decode, report
 from jaxeq.signals.recordings.report import Report
 from jaxeq.simulation.analysis import exit_output as charts
+from jaxeq.simulation.analysis import rates_output
 from jaxeq.simulation.figures import channels, iterations
 from jaxeq.simulation.figures import error_rates as rates
 from jaxeq.simulation.results.journal import read_journal
@@ -205,6 +206,7 @@ def remembered(monkeypatch):
     for module, names in {
         tuning: ("tune_receiver", "compare"),
         charts: ("exit_chart",),
+        rates_output: ("rates_on",),
         equalize: ("trained_receivers",),
     }.items():
         for name in names:
@@ -216,7 +218,7 @@ def remembered(monkeypatch):
     for module, name in (
         *((tuning, "plot_tuning"), (charts, "_plot"), (figure, "plot_capture")),
         *((report, "burst_figure"), (rates, "plot_ber"), (channels, "plot_channels")),
-        (iterations, "plot_iterations"),
+        *((iterations, "plot_iterations"), (rates_output.figure, "plot_rates")),
     ):
         monkeypatch.setattr(module, name, lambda *_, **__: blank)
 
