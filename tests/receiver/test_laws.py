@@ -25,9 +25,10 @@ from combinations import (
 )
 
 import jaxeq
-from jaxeq.link.constellation import as_constellation
+from jaxeq.link.constellation import alphabet_on, as_constellation
 from jaxeq.numerics.tracing import enable_x64
 from jaxeq.receiver.registry import FILTERS
+from jaxeq.receiver.s3_equalizers.trellis import trellis_fits
 
 pytestmark = pytest.mark.usefixtures("fast_if_long")
 LANES, ITERATIONS = 16, 12
@@ -174,7 +175,7 @@ def link_of(values, length, seed):
     bits = as_constellation(values["modulation"]).bits_per_symbol
     code = CODES[values["code"]](values["symbols"] * bits // 2)
     streams = values.get("streams", 1)
-    group, run = 2 * length * streams + 3, min(code.n // bits // streams, 24)
+    group, run = 2 * length * streams + 3, min(max(code.n // bits // streams, 1), 24)
     known = {
         "none": {},
         "preamble": {"preamble": max(group, 31)},
@@ -234,6 +235,10 @@ def test_the_laws_on_a_known_channel(known, seed, frames):
     if known["receiver"] in FILTERS:
         name = with_default_lengths(known["receiver"], known["length"] + 2)
         as_long = margins_of(jaxeq.Receiver(link, name, **options))
+    # With several streams, the zeros can take map past its limit.
+    points = len(alphabet_on(link.constellation, is_complex).points)
+    padded_span = (known["length"] + 2) * link.streams
+    takes_zeros = known["receiver"] != "map" or trellis_fits(points, padded_span)
 
     for random, keys in batches(seed, frames):
         taps = taps_for(link, random, known["length"], is_complex)
@@ -265,8 +270,12 @@ def test_the_laws_on_a_known_channel(known, seed, frames):
         turn = np.exp(2j * np.pi * random.random()) if is_complex else -1
         gain = turn * 10 ** random.uniform(-3, 3)
         alike(usual, changed(functools.partial(scaled, gain)), "a common gain matters")
-        bare = usual if as_long is margins else changed(lambda *inputs: inputs, as_long)
-        alike(bare, changed(with_zeros), "zeros around the taps matter")
+        if takes_zeros:
+            bare = usual if as_long is margins else changed(lambda *inputs: inputs, as_long)
+            alike(bare, changed(with_zeros), "zeros around the taps matter")
+        else:
+            with pytest.raises(jaxeq.InputError, match="trellis states"):
+                changed(with_zeros)
         sps = 1 + (seed + known["length"] // 3) % 2  # one of the two, as each is compiled
         alike(usual, changed(functools.partial(copied, sps)), "a second branch matters")
 
