@@ -233,7 +233,8 @@ def test_the_laws_on_a_known_channel(known, seed, frames):
     # Zeros also lengthen the default filters of ffe and dfe, so compare with filters as long.
     as_long = margins
     if known["receiver"] in FILTERS:
-        name = with_default_lengths(known["receiver"], known["length"] + 2)
+        forward, feedback = receiver.equalizer.lengths(known["length"] + 2)
+        name = f"dfe:{forward}:{feedback}" if feedback else f"ffe:{forward}"
         as_long = margins_of(jaxeq.Receiver(link, name, **options))
     # With several streams, the zeros can take map past its limit.
     points = len(alphabet_on(link.constellation, is_complex).points)
@@ -292,13 +293,6 @@ def copied(sps, received, taps, noise_var):
         return np.stack([received] * 2, 1), jaxeq.Channel(np.stack([taps] * 2, 1)), 2 * noise_var
     received, taps = (np.repeat(x, 2, 0)[:, None] for x in (received, taps))
     return received, jaxeq.Channel(taps, sps=2), 2 * noise_var
-
-
-def with_default_lengths(name, taps):
-    """The name of the ffe or the dfe with the lengths that the manual gives for so many taps."""
-    return (
-        f"ffe:{max(31, 4 * taps - 1)}" if name == "ffe" else f"dfe:{max(16, 2 * taps)}:{taps - 1}"
-    )
 
 
 def with_zeros(received, taps, noise_var):
